@@ -12,7 +12,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from streamcalc.engine import kernel, restatement
+from streamcalc.engine import kernel, restatement, rules
 from streamcalc.engine.arrays import COUNTS, KEYED_TICK, PASSED_OVER
 from streamcalc.engine.day import Day, Progress
 from streamcalc.engine.layout import rate_symbols
@@ -125,15 +125,15 @@ class Engine:
             if self._day and ts_ns >= self._day.session.start_ns:
                 yield from self.end_day()
         elif ts_ns < self._closed_until_ns:
-            return self._pass_over(kernel.CLOSED_DAY, ticks, position, -(2**63), self._closed_until_ns)
+            return self._pass_over(rules.CLOSED_DAY, ticks, position, -(2**63), self._closed_until_ns)
         elif not self.calendar.is_trading_day(day := self.calendar.date_of(ts_ns)):
             span = self.calendar.midnight_ns(day), self.calendar.midnight_ns(day + DAY)
-            return self._pass_over(kernel.NOT_TRADING_DAY, ticks, position, *span)
+            return self._pass_over(rules.NOT_TRADING_DAY, ticks, position, *span)
         elif self.rolls(ts_ns, bytes(row["symbol"])):
             yield from self.open_day(day)
             return position
         else:
-            self._counts[kernel.OUTSIDE_HOURS] += 1
+            self._counts[rules.OUTSIDE_HOURS] += 1
         return position + 1
 
     def _pass_over(self, reason: int, ticks: Rows, position: int, from_ns: int, until_ns: int) -> int:
@@ -323,9 +323,9 @@ def _report(stop: int, day: Day, batch: TickBatch, position: int) -> Jump | Reje
     control, tick = day.control[0], batch.rows[position]
     slot, symbol = day.slots[control["slot"]], day.directory.symbols[control["slot"]]
     before = float(control["price_before"])
-    if stop == kernel.JUMPS:
+    if stop == rules.JUMPS:
         return Jump(symbol, int(tick["ts_ns"]), before, float(slot["price"]))
-    if stop == kernel.HELD:
+    if stop == rules.HELD:
         message = (
             f"price: {tick['price']:g} is over {day.opening.book.max_jump * 100:g}% away from {symbol}'s "
             f"{before:g}; it is held until another trade confirms it"

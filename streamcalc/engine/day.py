@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from streamcalc.engine import arrays, kernel, series
+from streamcalc.engine import arrays, kernel, rules, series
 from streamcalc.engine.layout import lay_out, symbols_of
 from streamcalc.engine.opening import Opening
 from streamcalc.model.book import Book, Index, market_value
@@ -105,7 +105,7 @@ class Day:
                 slots[name][places[stands]] = saved[name][stands]
         slots["seen"][places] = saved["seen"]
         for at in places[~stands].tolist():
-            kernel.judge_again(slots, self._recent, self._history, at, self.opening.book.max_jump)
+            rules.judge_again(slots, self._recent, self._history, at, self.opening.book.max_jump)
         line_of = {id: number for number, id in enumerate(progress.ids)}
         kept = [number for number, id in enumerate(self.directory.ids) if id in line_of]
         saved = progress.lines[[line_of[self.directory.ids[number]] for number in kept]]
