@@ -70,6 +70,9 @@ class Reader(Protocol):
     async def bounds(self, partitions: Collection[Partition]) -> dict[Partition, Bounds]:
         """As they are at some moment after the call began."""
 
+    async def offsets_at(self, times_ms: Mapping[Partition, int]) -> dict[Partition, int]:
+        """The first offset of each partition that is stamped at or after its time, if there is one."""
+
     async def close(self) -> None: ...
 
 

@@ -69,7 +69,6 @@ class KafkaReader:
         return {p: Bounds(starts[p], stables[p], ends[p]) for p in partitions}
 
     async def offsets_at(self, times_ms: Positions) -> dict[Partition, int]:
-        """The first offset of each partition that is stamped at or after its time, if there is one."""
         found = await self._offsets(times_ms, self._committed)
         return {partition: offset for partition, offset in found.items() if offset >= 0}
 

@@ -3,9 +3,6 @@
 - EndTxn goes out only once every batch before it has been acknowledged, and it goes out once. If its reply
   is lost, the writer is dead, so a late copy can never end a later transaction.
 - After any failure every connection is closed, and nothing more is sent.
-- Partitions are added to a transaction explicitly. Kafka 4 can add them by itself, but then the broker backs
-  off for 20 ms whenever the transaction before is still ending. Here that wait is a millisecond, and it is
-  usually over before there is anything to send, because the next transaction is begun ahead of need.
 """
 
 import asyncio
@@ -17,11 +14,12 @@ from functools import partial
 from itertools import takewhile
 
 from streamcalc.kafka import protocol
-from streamcalc.kafka.brokers import TRANSACTION, Brokers, Links, Tasks, pause_s, retrying
-from streamcalc.kafka.connection import Address, Connection
+from streamcalc.kafka.brokers import Brokers, Links, Tasks, pause_s, retrying
+from streamcalc.kafka.connection import Connection
 from streamcalc.kafka.ports import Partition, Unavailable
 from streamcalc.kafka.protocol import Reply, Transient
 from streamcalc.kafka.settings import COMPRESSIONS
+from streamcalc.kafka.transactions import Transactions
 from streamcalc.wire.framing import Producer, seal
 from streamcalc.wire.records import Frame
 
@@ -85,19 +83,14 @@ class KafkaWriter:
         self._patience_s = self._timeout_s * (1 if transactional_id else PATIENCE)
         self._codec = COMPRESSIONS.index(brokers.settings.compression)
         self._loop = asyncio.get_running_loop()
-        self._links, self._control = Links(brokers.connect), Links(brokers.connect)
-        self._coordinator: Address | None = None
-        self._producer, self._prefix = Producer(), b""
+        self._links, self._transactions = Links(brokers.connect), Transactions(brokers, transactional_id)
+        self._producer = Producer()
         self._sequences: dict[Partition, int] = {}
         self._timestamp_ms = 0
         self._queue: deque[_Batch | asyncio.Future[None]] = deque()  # a future stands for a commit
         self._in_flight: dict[_Batch, None] = {}  # in the order sent
         self._bytes = 0
         self._proven: dict[Partition, bool] = {}  # whether its first batch has been acknowledged
-        self._added: set[Partition] = set()
-        self._written: set[Partition] = set()
-        self._written_before: set[Partition] = set()
-        self._expected: set[Partition] = set()  # those that both of the last two transactions wrote to
         self._busy = False  # a task is at work, and the queue waits for it
         self._round = 0  # replies to an earlier round were given up on
         self._failing_since: float | None = None
@@ -107,24 +100,8 @@ class KafkaWriter:
         self._tasks = Tasks()
 
     async def start(self) -> None:
-        # The timeout bounds how long a dead instance's transaction can hold up committed readers.
-        request = protocol.InitProducerId(self._id, round((self._timeout_s + 2) * 1000))
-
-        async def attempt() -> None:
-            try:
-                if self._id is None:
-                    response = await self._brokers.ask_any(request)
-                else:
-                    response = await (await self._to_coordinator()).call(request)
-                protocol.check(response.error_code, f"producer {self._id or ''}".strip())
-            except Transient as error:
-                self._doubt_coordinator(error)
-                raise
-            self._producer = Producer(response.producer_id, response.producer_epoch, self._id is not None)
-            self._prefix = protocol.transaction_prefix(self._id, *self._producer[:2])
-
         try:
-            await retrying(attempt, "start a producer", self._timeout_s)
+            self._producer = await self._transactions.start()
         except BaseException:
             await self.close()
             raise
@@ -162,7 +139,7 @@ class KafkaWriter:
         self._check()
         if self._id is None:
             return await self.drain(0)
-        if not self._queue and not self._written:
+        if not self._queue and not self._transactions.written:
             return None
         self._queue.append(committed := self._loop.create_future())
         self._pump()
@@ -187,15 +164,16 @@ class KafkaWriter:
             # Afresh, since it is for a partition with no leader that the coordinator skips a marker.
             self._brokers.forget(some)
             await self._brokers.locate(some)
-            await self._add(set(some))
+            await self._transactions.add(set(some))
 
         self._busy = True
         try:
             await retrying(partial(add, partitions), "abort leftovers", self._timeout_s)
-            await self._send_end(commit=False)
-            self._added = set()
+            await self._transactions.end(commit=False)
             # The coordinator lets another transaction begin only when every marker has been written.
-            await retrying(partial(self._add, {min(partitions)}), "abort leftovers", self._timeout_s)
+            await retrying(
+                partial(self._transactions.add, {min(partitions)}), "abort leftovers", self._timeout_s
+            )
         except BaseException as error:
             self._fail(error if isinstance(error, Exception) else Unavailable("an abort was interrupted"))
             raise
@@ -217,7 +195,7 @@ class KafkaWriter:
         self._round += 1
         self._tasks.cancel()
         self._links.close()
-        self._control.close()
+        self._transactions.close()
         for item in self._queue:
             if not isinstance(item, _Batch) and not item.done():
                 item.set_exception(error)
@@ -243,7 +221,7 @@ class KafkaWriter:
                 break
             partition = batch.partition
             connection = self._links.get(self._brokers.leaders.get(partition))
-            if connection is None or (self._id and partition not in self._added):
+            if connection is None or (self._id and partition not in self._transactions.added):
                 self._run(self._prepare)
                 break
             if partition in requests.get(connection, ()) or size > MAX_REQUEST_BYTES:
@@ -255,7 +233,7 @@ class KafkaWriter:
             self._proven.setdefault(partition, False)
             self._queue.popleft()
             self._in_flight[batch] = None
-            self._written.add(partition)
+            self._transactions.written.add(partition)
             requests.setdefault(connection, {})[partition] = batch
             size += batch.size
         self._produce(requests)
@@ -335,41 +313,19 @@ class KafkaWriter:
             except (Transient, asyncio.CancelledError):
                 self._brokers.forget(needed)
                 raise
-            if self._id and (new := (needed | self._expected) - self._added):
-                await self._add(new)
+            if self._id and (new := (needed | self._transactions.expected) - self._transactions.added):
+                await self._transactions.add(new)
 
         await retrying(attempt, "write", self._patience_s)
 
-    async def _add(self, partitions: set[Partition]) -> None:
-        request = protocol.add_partitions_request(self._prefix, frozenset(partitions))
-        try:
-            reply = await (await self._to_coordinator()).exchange(protocol.ADD_PARTITIONS, request)
-            protocol.check_added(reply, f"transaction {self._id}")
-        except Transient as error:
-            self._doubt_coordinator(error)
-            raise
-        self._added |= partitions
-
     async def _end(self, committed: asyncio.Future[None] | None) -> None:
-        if self._added:
-            await self._send_end(commit=True)
-        self._expected = self._written & self._written_before
-        self._added, self._written, self._written_before = set(), set(), self._written
+        await self._transactions.end(commit=True)
         if committed:
             self._queue.popleft()
             if not committed.done():
                 committed.set_result(None)
-        if self._expected:
+        if self._transactions.expected:
             self._if_idle_after(AHEAD_S, self._begin_ahead)
-
-    async def _send_end(self, *, commit: bool) -> None:
-        connection = self._control.get(self._coordinator) or await retrying(
-            partial(self._to_coordinator, afresh=True), "end the transaction", self._timeout_s
-        )
-        reply = await connection.exchange(
-            protocol.END_TRANSACTION, protocol.end_request(self._prefix, commit)
-        )
-        protocol.check_ended(reply, f"transaction {self._id}")
 
     async def _begin_ahead(self) -> None:
         await self._prepare()
@@ -377,18 +333,9 @@ class KafkaWriter:
 
     def _if_idle_after(self, delay_s: float, step: Callable[[], Awaitable[None]]) -> None:
         def fire() -> None:
-            if not (self._busy or self._queue or self._written):
+            if not (self._busy or self._queue or self._transactions.written):
                 self._run(step)
 
         if self._timer:
             self._timer.cancel()
         self._timer = self._loop.call_later(delay_s, fire)
-
-    async def _to_coordinator(self, afresh: bool = False) -> Connection:
-        if self._coordinator is None or afresh:
-            self._coordinator = await self._brokers.coordinator(TRANSACTION, self._id or "")
-        return await self._control.to(self._coordinator)
-
-    def _doubt_coordinator(self, error: Transient) -> None:
-        if error.code != protocol.CONCURRENT_TRANSACTIONS:
-            self._coordinator = None

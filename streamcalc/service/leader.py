@@ -121,12 +121,14 @@ class Leader(Shard):
 
     async def _play(self, step: Step, inputs: Inputs) -> None:
         self._record(step, 1 + len(inputs))
+        self._outbox.touch()
         await self._publish(step, inputs)
 
     async def _play_ticks(self, taken: Taken) -> None:
         (step, merged, receipts), count = taken, len(taken.merged)
         self._record(step, 1 + len(step.ranges) + len(step.early))
         levels = await self._publisher.publish(self._player.play_ticks(step, merged))
+        self._outbox.touch(awaited=levels > 0)
         self._outbox.add_receipts(receipts, published=levels > 0)
         self._publisher.tally.ticks += count
         # Each turn makes about the same number of levels, whether a tick moves one index or thousands.
@@ -137,7 +139,6 @@ class Leader(Shard):
     def _record(self, step: Step, ranges: int) -> None:
         self._steps.append(step)
         self._ranges += ranges
-        self._outbox.touch()
 
     async def _pass_markers(self) -> None:
         if step := self._sequencer.past_markers():

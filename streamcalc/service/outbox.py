@@ -43,6 +43,7 @@ class Outbox:
         self._topics, self._writer, self._wake = context.topics, writer, wake
         self.encoder: LevelEncoder | None = None
         self.opened_s: float | None = None  # when the first record since the last commit was added
+        self.awaited = False  # whether a subscriber or another shard gains from an early commit
         self.committing: asyncio.Task[None] | None = None
         self._directory: Directory | None = None
         self._levels: list[Rows] = []
@@ -55,8 +56,9 @@ class Outbox:
 
     # Filling
 
-    def touch(self) -> None:
+    def touch(self, *, awaited: bool = True) -> None:
         """Something has happened that must be committed."""
+        self.awaited |= awaited
         if self.opened_s is None:
             self.opened_s = self._clock.monotonic()
 
@@ -169,7 +171,7 @@ class Outbox:
         assert not self.committing
         self._send()
         self.committing = asyncio.create_task(self._commit(self._encoded, self._uncommitted, then))
-        self.opened_s, self._encoded, self._uncommitted = None, 0, []
+        self.opened_s, self.awaited, self._encoded, self._uncommitted = None, False, 0, []
 
     async def _commit(self, levels: int, receipts: list[Receipt], then: Callable[[int], None]) -> None:
         status, began_s = self._status, self._clock.monotonic()

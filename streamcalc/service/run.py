@@ -31,8 +31,7 @@ async def run_service(
             from streamcalc.service.web.server import serve_http
 
             log.info("serving %s", await stack.enter_async_context(serve_http(status, *settings.http)))
-        cluster = await connect(settings.kafka)
-        stack.push_async_callback(cluster.close)
+        cluster = await stack.enter_async_context(await connect(settings.kafka))
         await Instance(Context(book, settings, setup, cluster, status)).run(stop)
 
 

@@ -79,7 +79,9 @@ class Shard(ABC):
                 publisher.add_snapshots(now_s)
             next_s = publisher.snapshots_due_s
             if outbox.opened_s is not None and not outbox.committing:
-                if now_s >= (due_s := outbox.opened_s + (self._behind_s if behind else self._commit_s)):
+                # A commit of ticks that published nothing would only hold up the next level.
+                wait_s = self._commit_s if outbox.awaited and not behind else self._behind_s
+                if now_s >= (due_s := outbox.opened_s + wait_s):
                     self._seal()
                     self._commit()
                 else:

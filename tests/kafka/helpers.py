@@ -1,9 +1,11 @@
 import asyncio
 
+import numpy as np
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient
 
-from streamcalc.wire.framing import frames
+from streamcalc.wire.batches import read_batches
+from streamcalc.wire.framing import Producer, frames, seal
 from tests.kafka.librd import read_topic
 
 
@@ -55,3 +57,10 @@ def delete_records(kafka, partition, before):
     admin = AdminClient({"bootstrap.servers": kafka.bootstrap})
     for future in admin.delete_records([TopicPartition(*partition, before)]).values():
         future.result(30)
+
+
+def records_of(frame, base_offset, timestamp_ms):
+    """What a reader would get, had the frame landed at `base_offset`."""
+    header, body = seal(frame, timestamp_ms, Producer(), -1)
+    batch = b"".join((base_offset.to_bytes(8), header[8:], body))
+    return read_batches(np.frombuffer(batch, np.uint8), base_offset)[0]

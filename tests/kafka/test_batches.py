@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 
 from streamcalc.devtools.feed_frames import Messages
 from streamcalc.wire import batches
-from streamcalc.wire.batches import BadBatch, read_batches, records_of
+from streamcalc.wire.batches import BadBatch, read_batches
 from streamcalc.wire.framing import Producer, RecordTooLarge, frames, partition_for, seal
+from tests.kafka.helpers import records_of
 
 blobs = st.none() | st.binary(max_size=20) | st.integers(50, 300).map(lambda size: b"v" * size)
 pairs = st.lists(st.tuples(blobs, blobs), min_size=1, max_size=80)

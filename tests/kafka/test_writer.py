@@ -180,12 +180,23 @@ async def test_in_steady_state_a_send_goes_out_with_no_round_trip_before_it(prox
     writer = await proxied.writer(topic)
     for _ in range(3):
         await commit(writer, framed(topic, b"a") + framed(topic, b"b", partition=1))
-    await until(lambda: writer._added and not writer._busy)
+    await until(lambda: writer._transactions.added and not writer._busy)
     proxy.requests.clear()
     writer.send(framed(topic, b"a") + framed(topic, b"b", partition=1))
     await writer.drain(0)
     assert proxy.requests == proxy.seen(wire.PRODUCE)
     assert len(proxy.requests) == 1
+
+
+async def test_a_partition_that_one_transaction_skipped_is_still_added_ahead(proxy, proxied, topic):
+    writer = await proxied.writer(topic)
+    for partitions in ((0, 1), (0, 1), (0,)):
+        await commit(writer, *(framed(topic, b"a", partition=number) for number in partitions))
+    await until(lambda: writer._transactions.added and not writer._busy)
+    proxy.requests.clear()
+    writer.send(framed(topic, b"b", partition=1))
+    await writer.drain(0)
+    assert proxy.requests == proxy.seen(wire.PRODUCE) != []
 
 
 def test_a_transaction_that_is_still_ending_is_waited_for_by_the_millisecond():

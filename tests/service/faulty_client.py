@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 from streamcalc.kafka.ports import Partition, Unavailable
 from streamcalc.kafka.topics import check_topic
-from streamcalc.wire.batches import records_of
+from tests.kafka.helpers import records_of
 from tests.service.memory_log import SESSION_S
 
 COMMIT_STEPS = (

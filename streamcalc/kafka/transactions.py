@@ -1,0 +1,94 @@
+"""A producer's dealings with its transaction coordinator.
+
+Partitions are added to a transaction explicitly. Kafka 4 can add them by itself, but then the broker backs
+off for 20 ms whenever the transaction before is still ending. Here that wait is a millisecond, and it is
+usually over before there is anything to send, since the writer begins the next one ahead of need.
+"""
+
+from collections import deque
+from functools import partial
+
+from streamcalc.kafka import protocol
+from streamcalc.kafka.brokers import TRANSACTION, Brokers, Links, retrying
+from streamcalc.kafka.connection import Address, Connection
+from streamcalc.kafka.ports import Partition
+from streamcalc.kafka.protocol import Transient
+from streamcalc.wire.framing import Producer
+
+LATELY = 8  # transactions, from which the next one's partitions are foreseen
+
+
+class Transactions:
+    """With no `id` it only fetches a producer id."""
+
+    def __init__(self, brokers: Brokers, id: str | None) -> None:
+        self.added: set[Partition] = set()  # to the open transaction
+        self.written: set[Partition] = set()
+        self.expected: set[Partition] = set()  # those that more than one recent transaction wrote to
+        self._written_lately: deque[set[Partition]] = deque(maxlen=LATELY)
+        self._brokers, self._id, self._timeout_s = brokers, id, brokers.settings.timeout_s
+        self._links = Links(brokers.connect)
+        self._coordinator: Address | None = None
+        self._prefix = b""
+
+    async def start(self) -> Producer:
+        """Fences every earlier producer of this id."""
+        # The timeout bounds how long a dead instance's transaction can hold up committed readers.
+        request = protocol.InitProducerId(self._id, round((self._timeout_s + 2) * 1000))
+
+        async def attempt() -> Producer:
+            try:
+                if self._id is None:
+                    response = await self._brokers.ask_any(request)
+                else:
+                    response = await (await self._connection()).call(request)
+                protocol.check(response.error_code, f"producer {self._id or ''}".strip())
+            except Transient as error:
+                self._doubt_coordinator(error)
+                raise
+            return Producer(response.producer_id, response.producer_epoch, self._id is not None)
+
+        producer = await retrying(attempt, "start a producer", self._timeout_s)
+        self._prefix = protocol.transaction_prefix(self._id, producer.id, producer.epoch)
+        return producer
+
+    async def add(self, partitions: set[Partition]) -> None:
+        """One attempt. The first partitions begin a transaction."""
+        request = protocol.add_partitions_request(self._prefix, frozenset(partitions))
+        try:
+            reply = await (await self._connection()).exchange(protocol.ADD_PARTITIONS, request)
+            protocol.check_added(reply, f"transaction {self._id}")
+        except Transient as error:
+            self._doubt_coordinator(error)
+            raise
+        self.added |= partitions
+
+    async def end(self, *, commit: bool) -> None:
+        """The request goes out once, so after an error the outcome is unknown."""
+        if self.added:
+            connection = self._links.get(self._coordinator) or await retrying(
+                partial(self._connection, afresh=True), "end the transaction", self._timeout_s
+            )
+            request = protocol.end_request(self._prefix, commit)
+            reply = await connection.exchange(protocol.END_TRANSACTION, request)
+            protocol.check_ended(reply, f"transaction {self._id}")
+        self._written_lately.append(self.written)
+        seen: set[Partition] = set()
+        self.expected = set()
+        # After one that wrote nothing the market is quiet, and no other is begun until it is needed.
+        for written in self._written_lately if self.written else ():
+            self.expected |= seen & written
+            seen |= written
+        self.added, self.written = set(), set()
+
+    def close(self) -> None:
+        self._links.close()
+
+    async def _connection(self, afresh: bool = False) -> Connection:
+        if self._coordinator is None or afresh:
+            self._coordinator = await self._brokers.coordinator(TRANSACTION, self._id or "")
+        return await self._links.to(self._coordinator)
+
+    def _doubt_coordinator(self, error: Transient) -> None:
+        if error.code != protocol.CONCURRENT_TRANSACTIONS:
+            self._coordinator = None
