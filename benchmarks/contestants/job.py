@@ -6,12 +6,22 @@ from dataclasses import asdict, dataclass
 
 
 @dataclass(frozen=True)
+class Batching:
+    """None is a setting that the peer does not have."""
+
+    linger_ms: int | None
+    batch_bytes: int | None
+    ticks_at_once: int | None
+
+
+@dataclass(frozen=True)
 class Job:
     bootstrap: str
     prefix: str
     day: str  # the folder of the generated day
     commit_ms: int | None  # None leaves streamcalc at its default
-    low_latency: bool  # batching is tuned for latency, or else for throughput
+    low_latency: bool  # or else it is a race for throughput
+    batching: Batching | None = None
 
     @property
     def trades(self) -> str:
@@ -30,4 +40,5 @@ class Job:
 
     @classmethod
     def given(cls) -> "Job":
-        return cls(**json.loads(sys.argv[1]))
+        fields = json.loads(sys.argv[1])
+        return cls(**fields | {"batching": fields["batching"] and Batching(**fields["batching"])})

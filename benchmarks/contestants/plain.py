@@ -17,8 +17,6 @@ from aiokafka.partitioner import DefaultPartitioner
 from benchmarks.contestants.calculator import Calculator
 from benchmarks.contestants.job import Job
 
-TICKS_AT_ONCE = 200  # few enough to keep to the commit interval
-
 
 class Sends:
     def __init__(self, producer: Any, topic: str) -> None:
@@ -36,12 +34,11 @@ class Batches(Sends):
         self.routes: dict[str, tuple[bytes, int]] = {}
 
     async def publish(self, levels: Iterator[dict[str, Any]]) -> None:
-        # The levels of TICKS_AT_ONCE ticks always fit.
         batches = [self.producer.create_batch() for _ in self.partitions]
         for level in levels:
             key, partition = self.routes.get(level["index"]) or self._route(level["index"])
             if batches[partition].append(key=key, value=orjson.dumps(level), timestamp=None) is None:
-                raise OverflowError("a batch is full: lower TICKS_AT_ONCE")
+                raise OverflowError("a batch is full: lower ticks_at_once")
         for partition, batch in enumerate(batches):
             if batch.record_count():
                 await self.producer.send_batch(batch, self.topic, partition=partition)
@@ -63,13 +60,18 @@ async def main(job: Job, batches: bool) -> None:
         isolation_level="read_committed",
     )
     producer = AIOKafkaProducer(
-        bootstrap_servers=job.bootstrap, transactional_id=group, max_batch_size=900_000, retry_backoff_ms=2
+        bootstrap_servers=job.bootstrap,
+        transactional_id=group,
+        linger_ms=job.batching.linger_ms or 0,
+        max_batch_size=job.batching.batch_bytes or 900_000,
+        retry_backoff_ms=2,
     )
+    at_once = job.batching.ticks_at_once
     async with consumer, producer:
         partitions = sorted(await producer.partitions_for(job.levels))
         out = Batches(producer, job.levels, partitions) if batches else Sends(producer, job.levels)
         while True:
-            records = (await consumer.getmany(timeout_ms=1000, max_records=TICKS_AT_ONCE)).get(source)
+            records = (await consumer.getmany(timeout_ms=1000, max_records=at_once)).get(source)
             if not records:
                 continue
             due = time.monotonic() + job.commit_ms / 1000
@@ -82,9 +84,7 @@ async def main(job: Job, batches: bool) -> None:
                         await asyncio.sleep(0)  # lets the sender run
                     if (left_ms := int((due - time.monotonic()) * 1000)) <= 0:
                         break
-                    records = (await consumer.getmany(timeout_ms=left_ms, max_records=TICKS_AT_ONCE)).get(
-                        source
-                    )
+                    records = (await consumer.getmany(timeout_ms=left_ms, max_records=at_once)).get(source)
                 await producer.send_offsets_to_transaction({source: position}, group)
 
 

@@ -9,7 +9,7 @@ from benchmarks.contestants.job import Job
 
 
 def main(job: Job, state_dir: str) -> None:
-    batching = {"linger.ms": 0} if job.low_latency else {"linger.ms": 20, "batch.size": 900_000}
+    batching = {"linger.ms": job.batching.linger_ms, "batch.size": job.batching.batch_bytes}
     app = Application(
         broker_address=job.bootstrap,
         consumer_group=f"{job.prefix}-quix",

@@ -8,9 +8,11 @@ from pathlib import Path
 import uvloop
 
 from benchmarks.contestants.job import Job
+from benchmarks.live.course import PRIMER
 from benchmarks.workloads import Day
 from streamcalc.engine.outputs import LevelBatch
 from streamcalc.kafka.cluster import connect
+from streamcalc.kafka.ports import Partition
 from streamcalc.kafka.settings import KafkaSettings
 from streamcalc.wire.levels import LevelEncoder
 
@@ -27,8 +29,14 @@ async def main(job: Job) -> None:
     sends = [encoder.frames(output) for output in outputs if isinstance(output, LevelBatch)]
     gc.freeze()
     writer, due = await cluster.writer(job.prefix), 0.0
+    writer.send(sends[0])
+    await writer.commit()
+    # Like the others, it sets off when the backlog appears.
+    reader, trades = await cluster.reader(), Partition(job.trades, 0)
+    while (await reader.bounds([trades]))[trades].stable <= PRIMER + 1:  # noqa: ASYNC110
+        await asyncio.sleep(0.02)
     async with asyncio.TaskGroup() as commits:
-        for frames in sends:
+        for frames in sends[1:]:
             writer.send(frames)
             if time.monotonic() >= due or frames is sends[-1]:
                 # Not awaited: the writer queues the next transaction's frames behind it.

@@ -10,14 +10,14 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from http.client import HTTPConnection
 from pathlib import Path
 from typing import IO, Any
 
 import psutil
 
-from benchmarks.contestants.job import Job
+from benchmarks.contestants.job import Batching, Job
 from benchmarks.live.arena import Arena
 from benchmarks.results import note
 
@@ -26,6 +26,7 @@ CONTESTANTS = ROOT / "benchmarks" / "contestants"
 START_TIMEOUT_S = 120
 # The peers keep running float sums, which can differ from the exact level in the last decimal.
 PEER_TOLERANCE = 2.5e-6
+_LOW_LATENCY_BATCH_BYTES = 65_536
 # For the Python peers and limits: freed buffers are kept for the next request, not faulted in afresh.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
 
@@ -86,7 +87,7 @@ class Entrant:
     start: Callable[[Job], AbstractContextManager[list[Child]]]
     tolerance: float = 0.0
     partitions: int = 1  # of the trades topic
-    reads_ticks: bool = True
+    batching: Batching | None = None  # the best that the `tuning` part found
     calculates: bool = True
     finishes: bool = False  # quick enough to be checked to the day's end
 
@@ -144,6 +145,17 @@ def script(name: str, module: str, *arguments: str, python: Any = sys.executable
     return Entrant(name, start, **traits)
 
 
+def plain() -> Entrant:
+    return script(
+        "aiokafka, orjson and NumPy", "plain", tolerance=PEER_TOLERANCE, batching=Batching(0, 900_000, 50)
+    )
+
+
+def batches() -> Entrant:
+    name = "aiokafka, filling its own batches"
+    return script(name, "plain", "batches", tolerance=PEER_TOLERANCE, batching=Batching(None, None, 200))
+
+
 def quix(folder: Path) -> Entrant:
     """In an environment of its own, since it pins an older librdkafka than the subscriber uses."""
     requirements, environment = CONTESTANTS / "quix-requirements.txt", folder / "quix-environment"
@@ -153,7 +165,9 @@ def quix(folder: Path) -> Entrant:
         _build(sys.executable, "-m", "venv", "--clear", environment)
         _build(python, "-m", "pip", "install", "--quiet", "--requirement", requirements)
         shutil.copy(requirements, installed)
-    return script("Quix Streams", "quix", python=python, tolerance=PEER_TOLERANCE)
+    return script(
+        "Quix Streams", "quix", python=python, tolerance=PEER_TOLERANCE, batching=Batching(20, 900_000, None)
+    )
 
 
 def kafka_streams(scratch: Path, stack: ExitStack) -> Entrant:
@@ -177,7 +191,7 @@ def kafka_streams(scratch: Path, stack: ExitStack) -> Entrant:
             print("stop", file=jvm.process.stdin, flush=True)
             jvm.process.stdout.readline()
 
-    return Entrant("Kafka Streams", start, tolerance=PEER_TOLERANCE)
+    return Entrant("Kafka Streams", start, tolerance=PEER_TOLERANCE, batching=Batching(20, 262_144, 1000))
 
 
 def _build(*command: Any) -> None:
@@ -189,9 +203,11 @@ def _build(*command: Any) -> None:
 @contextmanager
 def primed(arena: Arena, entrant: Entrant, job: Job, primer: Sequence[Any]) -> Iterator[list[Child]]:
     """A contestant that has started, and published levels for the day's first few ticks."""
-    with entrant.start(job) as children:
-        if entrant.reads_ticks:
-            arena.write(job.trades, primer)
+    batching = entrant.batching
+    if batching and job.low_latency:
+        batching = replace(batching, linger_ms=0, batch_bytes=_LOW_LATENCY_BATCH_BYTES)
+    with entrant.start(replace(job, batching=batching)) as children:
+        arena.write(job.trades, primer)
         wait_for(lambda: arena.committed(job), children, f"the first levels of {entrant.name}")
         yield children
         for one in children:

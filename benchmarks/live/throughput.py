@@ -15,10 +15,12 @@ from benchmarks.live.arena import LEVEL_PARTITIONS, Arena
 from benchmarks.live.check import Checker, WrongLevels
 from benchmarks.live.course import Course
 from benchmarks.live.entrants import Child, Entrant, RunFailed, cpu_seconds, primed, wait_for
+from benchmarks.live.machine import touch_memory
 from benchmarks.results import Row, note
 
 RAMP_S = 1.0  # not timed, unless a tenth of the day takes less
 STALL_S = 60
+_BYTES_A_LEVEL = 200  # in the broker's log, with some to spare
 
 
 class Mark(NamedTuple):
@@ -63,8 +65,8 @@ class Race:
         backlog, check = course.backlog(entrant.partitions), check and entrant.calculates
         with arena.job(course, commit_ms=self.commit_ms, partitions=entrant.partitions) as job:
             with primed(arena, entrant, job, course.primer(entrant.partitions)) as children:
-                if entrant.reads_ticks:
-                    arena.write(job.trades, backlog)
+                touch_memory(total * _BYTES_A_LEVEL)
+                arena.write(job.trades, backlog)
                 first, last = self._observe(job, children, total)
                 # The others are checked as far as they got.
                 whole_day = check and entrant.finishes

@@ -46,6 +46,7 @@ public final class Peer {
     private static KafkaStreams build(JsonNode job, String stateDir) throws IOException {
         String prefix = job.get("prefix").asText();
         boolean lowLatency = job.get("low_latency").asBoolean();
+        JsonNode batching = job.get("batching");
         var settings = new Properties();
         settings.put(StreamsConfig.APPLICATION_ID_CONFIG, prefix + "-streams");
         settings.put(StreamsConfig.BOOTSTRAP_SERVERS_CONFIG, job.get("bootstrap").asText());
@@ -54,8 +55,9 @@ public final class Peer {
         settings.put(StreamsConfig.COMMIT_INTERVAL_MS_CONFIG, job.get("commit_ms").asLong());
         // A commit that is due waits for the poll to return.
         settings.put(StreamsConfig.POLL_MS_CONFIG, lowLatency ? 2 : 100);
-        settings.put(StreamsConfig.producerPrefix("linger.ms"), lowLatency ? 0 : 20);
-        settings.put(StreamsConfig.producerPrefix("batch.size"), lowLatency ? 16_384 : 262_144);
+        settings.put(StreamsConfig.producerPrefix("linger.ms"), batching.get("linger_ms").asInt());
+        settings.put(StreamsConfig.producerPrefix("batch.size"), batching.get("batch_bytes").asInt());
+        settings.put(StreamsConfig.consumerPrefix("max.poll.records"), batching.get("ticks_at_once").asInt());
         settings.put(StreamsConfig.producerPrefix("retry.backoff.ms"), 2);
         settings.put(StreamsConfig.producerPrefix("send.buffer.bytes"), -1);
         settings.put(StreamsConfig.consumerPrefix("receive.buffer.bytes"), -1);

@@ -1,0 +1,88 @@
+"""The parts that compare throughput."""
+
+from dataclasses import asdict, replace
+from statistics import median
+
+from benchmarks.live import entrants
+from benchmarks.live.course import Course
+from benchmarks.live.meeting import OURS, Meeting
+from benchmarks.live.throughput import rate, rows
+from benchmarks.results import Target
+from benchmarks.workloads import synthetic_day
+
+_GOALS = {
+    "the faster of Quix Streams and plain aiokafka": (("quix", "plain"), 20),
+    "aiokafka's when it fills its own batches": (("batches",), 20),
+    "Kafka Streams'": (("streams",), 4),
+    "that of ready-made bytes": (("ready",), 0.9),
+}
+_SETTINGS = {
+    "linger_ms": (0, 5, 20, 100),
+    "batch_bytes": (65_536, 262_144, 900_000),
+    "ticks_at_once": (50, 200, 1000),
+}
+
+
+def throughput(meeting: Meeting) -> None:
+    # The echo sends a record a tick, which says nothing about levels a second.
+    field = {key: peer for key, peer in meeting.peers.items() if peer.calculates}
+    runs = meeting.race.rounds([meeting.ours, *field.values()], meeting.options.rounds)
+    meeting.results.table(_title(meeting.course), rows(runs))
+    rates = {name: rate(own) for name, own in runs.items()}
+    title = f"Levels a second, exactly once, with commits every {meeting.options.commit_ms} ms"
+    meeting.panels[title] = dict(sorted(rates.items(), key=lambda item: -item[1]))
+    for name, (keys, goal) in _GOALS.items():
+        if theirs := [rates[field[key].name] for key in keys if key in field]:
+            meeting.results.target(Target(f"Throughput / {name}", rates[OURS] / max(theirs), at_least=goal))
+
+
+def tuning(meeting: Meeting) -> None:
+    """Each peer at its own batching, and with one setting changed at a time."""
+    for peer in meeting.peers.values():
+        if not peer.batching:
+            continue
+        field = [replace(peer, name="As it races")] + [
+            replace(peer, name=f"{setting} = {value}", batching=replace(peer.batching, **{setting: value}))
+            for setting, own in asdict(peer.batching).items()
+            for value in _SETTINGS[setting]
+            if own not in (None, value)
+        ]
+        runs = replace(meeting.race, check=False).rounds(field, meeting.options.side_rounds)
+        meeting.results.table(f"{peer.name}: {peer.batching}", rows(runs))
+        gain = max(map(rate, runs.values())) / rate(runs[field[0].name])
+        meeting.results.target(Target(f"The best setting / its own: {peer.name}", gain))
+
+
+def small(meeting: Meeting) -> None:
+    course, plain = Course(synthetic_day(meeting.scratch, meeting.options.trades)), entrants.plain()
+    runs = replace(meeting.race, course=course).rounds([meeting.ours, plain], meeting.options.side_rounds)
+    meeting.results.table(_title(course), rows(runs))
+    ratio = rate(runs[OURS]) / rate(runs[plain.name])
+    meeting.results.target(Target("Throughput / plain aiokafka's, on 45 indices", ratio, at_least=10))
+
+
+def shards(meeting: Meeting) -> None:
+    field = [entrants.streamcalc("One shard"), entrants.streamcalc("Two shards", shards=2)]
+    runs = meeting.race.rounds(field, meeting.options.side_rounds)
+    meeting.results.table("Shards on one broker", rows(runs))
+    one, two = map(rate, runs.values())
+    meeting.results.target(Target("Throughput of two shards / one's", two / one))
+
+
+def viewers(meeting: Meeting) -> None:
+    field = [entrants.streamcalc("Unwatched"), entrants.streamcalc("Ten viewers and metrics", viewers=True)]
+    runs = replace(meeting.race, check=False).rounds(field, meeting.options.pairs)
+    costs = [100 * (1 - on.rate / off.rate) for off, on in zip(*runs.values(), strict=True)]
+    pairs = [
+        {"Pair": number + 1, **{name: own[number].rate for name, own in runs.items()}, "Cost, %": cost}
+        for number, cost in enumerate(costs)
+    ]
+    meeting.results.table("Levels a second, watched and not", pairs)
+    meeting.results.target(
+        Target("Cost of viewers and metrics, % (median of pairs)", median(costs), at_most=5)
+    )
+
+
+def _title(course: Course) -> str:
+    day, each = course.day, len(course.expected) / course.day.trades
+    return f"Throughput: {day.name}, {day.trades:,} trades, {each:.1f} levels a tick"
