@@ -203,11 +203,10 @@ class Diagnosis:
         if abs(ratio) < math.log10(5):
             return ""
         factor = f"{10 ** min(abs(round(ratio)), 18):,}"
+        scale = 10.0 ** max(min(round(ratio), 18), -18)
         return (
-            f"Prices are about {factor} times {'above' if ratio > 0 else 'below'} the book's "
-            "closes. The likely "
-            "cause is the price scale: give a --layout with price_scale = "
-            f"{10.0 ** max(min(round(ratio), 18), -18):g}."
+            f"Prices are about {factor} times {'above' if ratio > 0 else 'below'} the book's closes. "
+            f"The likely cause is the price scale: give a --layout with price_scale = {scale:g}."
         )
 
 

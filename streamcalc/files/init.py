@@ -266,8 +266,7 @@ def _with_index(
 
 
 def _refuse_changed_rules(book: Book, securities: dict[str, Security]) -> None:
-    """An index whose rule names no other index takes in every security that fits, and "
-    "its level would jump."""
+    """An index whose rule names no other takes in every security that fits, so its level would jump."""
     matcher = RuleMatcher(securities)
     members = {id: index.holdings for id, index in book.indices.items()}
     for index in book.indices.values():

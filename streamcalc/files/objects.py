@@ -83,7 +83,8 @@ def _lines(block: Block) -> Records:
 def _document(source: Source, encoding: str | None) -> Iterator[Records]:
     text = read_text(source, encoding, MAX_DOCUMENT_BYTES)
     decoder = json.JSONDecoder(parse_int=str, parse_float=str)  # it only finds where each object ends
-    values: list[tuple[int, bytes]] = []
+    values: list[bytes] = []
+    lines: list[int] = []
     line, counted, end = 1, 0, 0
     while (start := _BETWEEN.match(text, end).end()) < len(text):  # type: ignore[union-attr]
         line, counted = line + text.count("\n", counted, start), start
@@ -95,19 +96,12 @@ def _document(source: Source, encoding: str | None) -> Iterator[Records]:
             ) from None
         except RecursionError:
             raise refusal(f"{source.name}:{line}", "is nested too deeply; flatten it") from None
-        values.append((line, text[start:end].encode()))
+        values.append(text[start:end].encode())
+        lines.append(line)
         if len(values) == 10_000:
-            yield packed_records(values)
-            values = []
+            yield Records.of(values, lines)
+            values, lines = [], []
     if text.lstrip().startswith("[") and "]" not in text[end:]:
         raise refusal(f"{source.name}:{line}", "is cut short, as its array is never closed; fetch it again")
     if values:
-        yield packed_records(values)
-
-
-def packed_records(values: list[tuple[int, bytes]]) -> Records:
-    rows = np.zeros(len(values), RECORD)
-    rows["offset"] = [line for line, _ in values]
-    rows["value_end"] = np.cumsum([len(value) for _, value in values])
-    rows["value_start"][1:] = rows["value_end"][:-1]
-    return Records(np.frombuffer(b"".join(value for _, value in values), np.uint8).copy(), rows)
+        yield Records.of(values, lines)

@@ -36,21 +36,9 @@ _FLAGS = {
     **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "faux", "non"), False),
 }
 ENDINGS = {
-    "csv",
-    "tsv",
-    "txt",
-    "psv",
-    "parquet",
-    "pq",
-    "xlsx",
-    "xlsm",
-    "xls",
-    "ods",
-    "jsonl",
-    "ndjson",
-    "json",
+    *("csv", "tsv", "txt", "psv", "parquet", "pq", "xlsx", "xlsm", "xls", "ods", "jsonl", "ndjson", "json"),
+    *("gz", "zst", "zip", "bz2", "xz"),
 }
-ENDINGS |= {"gz", "zst", "zip", "bz2", "xz"}
 _NULL = pa.scalar(None, pa.string())
 
 

@@ -97,8 +97,8 @@ async def _copy(
     for topic, info in sorted((await cluster.describe(set(topics))).items()):
         for number in range(info.partitions):
             bounds = await store.bounds(partition := Partition(topic, number), settled=True)
-            start = await _seek(store, partition, bounds.start, bounds.stable, expected.first_ms - _MARGIN_MS)
-            spans[partition] = start, bounds.stable
+            found = await store.reader.offsets_at({partition: max(expected.first_ms - _MARGIN_MS, 0)})
+            spans[partition] = found.get(partition, bounds.stable), bounds.stable
     for until_ms in (expected.last_ms + _MARGIN_MS, 2**63):
         for partition, (position, end) in spans.items():
             while position < end:
@@ -112,15 +112,3 @@ async def _copy(
             spans[partition] = position, end
         if count <= 0:
             return
-
-
-async def _seek(store: Store, partition: Partition, low: int, high: int, from_ms: int) -> int:
-    """An offset with no record stamped `from_ms` or later before it."""
-    while high - low > 1000:
-        middle = (low + high) // 2
-        records = (await store.fetch({partition: middle}))[partition].records
-        if len(records) and records.rows["timestamp_ms"][0] < from_ms:
-            low = middle
-        else:
-            high = middle
-    return low

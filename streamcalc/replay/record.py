@@ -3,7 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from contextlib import AsyncExitStack, aclosing
+from contextlib import aclosing
 from datetime import date
 from pathlib import Path
 from typing import IO
@@ -39,10 +39,7 @@ async def record_day(
     progress: Callable[[float], None] | None = None,
 ) -> Header:
     """A day that is still open is recorded as far as it has been committed."""
-    async with AsyncExitStack() as stack:
-        cluster = await connect(settings)
-        stack.push_async_callback(cluster.close)
-        store = await stack.enter_async_context(open_store(cluster, prefix))
+    async with await connect(settings) as cluster, open_store(cluster, prefix) as store:
         opening, state = await store.opening(day)
         player = restore(opening.manifest, state, levels=False)
         session = player.engine.calendar.session(day)

@@ -4,12 +4,11 @@ import base64
 import datetime as dt
 import hashlib
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
 import msgspec
-import numpy as np
 import pyarrow as pa
 from msgspec import Struct
 
@@ -23,7 +22,7 @@ from streamcalc.wire import journal
 from streamcalc.wire.checkpoint import decode_state
 from streamcalc.wire.journal import Configure, Cursor, End, Open, Range, Setup
 from streamcalc.wire.player import Player, refuse_early
-from streamcalc.wire.records import RECORD, Records
+from streamcalc.wire.records import Records
 
 RECORDED_FORMAT = 1
 HEADER, CHECKPOINT, BOOK = "day.json", "opening.checkpoint", "book"
@@ -83,14 +82,6 @@ def to_line(value: bytes) -> bytes:
 def _from_line(line: bytes) -> bytes:
     line = line.rstrip(b"\r\n")
     return base64.b64decode(line[len(_WRAPPED) : -2] + b"==") if line.startswith(_WRAPPED) else line
-
-
-def _records(values: Sequence[bytes], offsets: Iterable[int]) -> Records:
-    rows = np.zeros(len(values), RECORD)
-    rows["offset"] = list(offsets)
-    rows["value_end"] = np.cumsum([len(value) for value in values])
-    rows["value_start"][1:] = rows["value_end"][:-1]
-    return Records(np.frombuffer(b"".join(values), np.uint8), rows)
 
 
 class RecordedDay:
@@ -159,7 +150,7 @@ def push(engine: Engine, given: Input) -> Iterable[Output]:
 
 
 def _ticks(player: Player, step: TickLines, values: list[bytes]) -> TickBatch:
-    decoded = player.decode(_records(values, range(len(values))), 0)
+    decoded = player.decode(Records.of(values, range(len(values))), 0)
     batch, topic = (
         refuse_early(decoded, [Range(0, at, at + 1) for at in step.early]),
         player.cursor.setup.trades,
@@ -175,5 +166,5 @@ def _actions(player: Player, step: ActionLines, values: list[bytes]) -> list[Rec
     items = []
     for partition, offset, value in zip(step.partitions, step.offsets, values, strict=True):
         one = journal.Actions((Range(partition, offset, offset + 1),))
-        items += player.actions(one, {partition: [_records([value], [offset])]})
+        items += player.actions(one, {partition: [Records.of([value], [offset])]})
     return items

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from streamcalc.model.compiled import array, helper, i8, kernel
 from streamcalc.model.errors import StreamcalcError
 from streamcalc.model.ticks import Rows
-from streamcalc.wire.framing import GZIP, LZ4, SNAPPY, TRANSACTIONAL, ZSTD, Producer, seal
-from streamcalc.wire.records import HEADER_BYTES, RECORD, Frame, Records
+from streamcalc.wire.framing import GZIP, LZ4, SNAPPY, TRANSACTIONAL, ZSTD
+from streamcalc.wire.records import HEADER_BYTES, RECORD, Records
 
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
@@ -70,13 +70,6 @@ def read_batches(data: Bytes, position: int, aborted: Sequence[tuple[int, int]] 
     if found < 0:
         raise BadBatch(f"the batch at offset {batches['offset'][-found - 1]} holds a malformed record")
     return Records(data, rows[:found]), after
-
-
-def records_of(frame: Frame, base_offset: int, timestamp_ms: int) -> Records:
-    """What a reader would get, had the frame landed at `base_offset`."""
-    header, body = seal(frame, timestamp_ms, Producer(), -1)
-    batch = b"".join((base_offset.to_bytes(8), header[8:], body))
-    return read_batches(np.frombuffer(batch, np.uint8), base_offset)[0]
 
 
 def _decompress_all(data: Bytes, batches: Rows) -> tuple[Bytes, Rows]:

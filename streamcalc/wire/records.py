@@ -1,5 +1,6 @@
 """Kafka records in bulk, with no Python object for each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,14 @@ class Records:
 
     data: NDArray[np.uint8]
     rows: Rows
+
+    @classmethod
+    def of(cls, values: Sequence[bytes], offsets: Sequence[int]) -> "Records":
+        """Records that have no keys or timestamps."""
+        rows = np.zeros(len(values), RECORD)
+        rows["offset"], rows["value_end"] = offsets, np.cumsum([len(value) for value in values])
+        rows["value_start"][1:] = rows["value_end"][:-1]
+        return cls(np.frombuffer(b"".join(values), np.uint8), rows)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -8,8 +8,8 @@ from benchmarks.live.check import Checker, WrongLevels
 from benchmarks.live.course import Course
 from benchmarks.results import Target
 from benchmarks.workloads import catalogue_day
-from streamcalc.wire.batches import records_of
 from streamcalc.wire.framing import frames
+from tests.kafka.helpers import records_of
 
 TOLERANCE = 2.5e-6
 

@@ -16,7 +16,6 @@ from streamcalc.files.actions import read_actions
 from streamcalc.files.book import read_book
 from streamcalc.files.init import init_book
 from streamcalc.files.layouts import built_in
-from streamcalc.files.objects import packed_records
 from streamcalc.files.options import ReadOptions
 from streamcalc.files.ticks import tick_messages
 from streamcalc.model.actions import ACTION_TYPES
@@ -24,6 +23,7 @@ from streamcalc.model.errors import StreamcalcError
 from streamcalc.model.records import Reject
 from streamcalc.model.ticks import Cond
 from streamcalc.wire.actions import decode_action
+from streamcalc.wire.records import Records
 from streamcalc.wire.tick_decoder import TickDecoder
 from tests.files.helpers import BOOK, TORONTO, write, write_small_book
 from tests.files.test_actions import TABLE
@@ -215,7 +215,7 @@ def messages(base, more):
 )
 def test_any_messages_decode_to_one_sound_row_each(values, layout):
     decoder = TickDecoder(TORONTO, layout.translate if layout else None)
-    batch = decoder.decode(packed_records(list(enumerate(values))), "trades", 0)
+    batch = decoder.decode(Records.of(values, range(len(values))), "trades", 0)
     assert batch.rows["origin"].tolist() == list(range(len(values)))
     assert_rows_are_sound(batch)
 

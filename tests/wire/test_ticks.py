@@ -10,7 +10,7 @@ from streamcalc.model.calendar import Calendar
 from streamcalc.model.errors import FieldError
 from streamcalc.model.ticks import CONDS, Cond, trade_key
 from streamcalc.wire import tick_parser
-from streamcalc.wire.records import RECORD, Records
+from streamcalc.wire.records import Records
 from streamcalc.wire.tick_decoder import TickDecoder
 from streamcalc.wire.ticks import MAX_RECORD_BYTES, load_json, parse_time
 
@@ -19,11 +19,7 @@ OPEN_NS = 1_745_242_200 * 10**9  # 2025-04-21 09:30 in Toronto
 
 
 def records(values):
-    rows = np.zeros(len(values), RECORD)
-    rows["offset"] = 100 + np.arange(len(values))
-    rows["value_end"] = np.cumsum([len(value) for value in values])
-    rows["value_start"][1:] = rows["value_end"][:-1]
-    return Records(np.frombuffer(b"".join(values), np.uint8), rows)
+    return Records.of(values, range(100, 100 + len(values)))
 
 
 @pytest.mark.parametrize(
