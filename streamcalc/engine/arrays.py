@@ -80,7 +80,17 @@ LINE_STATE = [("seq", "i8"), ("ts_ns", "i8"), ("open", "f8"), ("high", "f8"), ("
 
 # An index or a series: its three levels are a + b × the total of line `source`.
 LINE = np.dtype(
-    [("total", "i8"), *LINE_STATE, ("a", "f8", 3), ("b", "f8", 3), ("source", "i4"), ("publishes", "i4")]
+    [
+        ("total", "i8"),
+        # An index's level is known to be within its low and high for the `known` totals from `least` up.
+        ("least", "i8"),
+        ("known", "u8"),
+        *LINE_STATE,
+        ("a", "f8", 3),
+        ("b", "f8", 3),
+        ("source", "i4"),
+        ("publishes", "i4"),
+    ]
 )
 
 # With S and F the inverse of spot and forward: a = fixed + on_spot × S + on_forward × F, b = slope × S.

@@ -73,12 +73,24 @@ def _advance(line: Any, total: float, ts_ns: int) -> tuple[float, int]:
 
 
 @helper
-def _swap(entry: Any, line: Any, price: float) -> float:
+def _advance_unseen(line: Any, total: int, ts_ns: int) -> None:
+    """As `_advance`, for an index. Its level never falls as its total rises, so most ticks need no level."""
+    if np.uint64(total - line["least"]) < line["known"]:
+        line["seq"], line["ts_ns"] = line["seq"] + 1, ts_ns
+        return
+    _advance(line, float(total), ts_ns)
+    least = min(line["least"], total) if line["known"] else total
+    most = max(line["least"] + np.int64(line["known"]) - 1, total)
+    line["least"], line["known"] = least, most - least + 1
+
+
+@helper
+def _swap(entry: Any, line: Any, price: float) -> int:
     """Replace one contribution, and return the index's new total."""
     contribution = np.int64(np.rint(entry["weight"] * price))
     total = line["total"] + contribution - entry["contribution"]
     line["total"], entry["contribution"] = total, contribution
-    return float(total)
+    return total  # type: ignore[no-any-return]
 
 
 @helper
@@ -173,12 +185,12 @@ def run(
             if keep_levels:
                 for number in held_by:
                     entry = entries[number]
-                    total = _swap(entry, lines[np.uint64(entry["line"])], price)
+                    total = float(_swap(entry, lines[np.uint64(entry["line"])], price))
                     written = _publish(out, written, lines, entry["line"], total, at, position, ts_ns)
             else:
                 for number in held_by:
                     line = lines[np.uint64(entries[number]["line"])]
-                    _advance(line, _swap(entries[number], line, price), ts_ns)
+                    _advance_unseen(line, _swap(entries[number], line, price), ts_ns)
             for number in range(np.uint32(slot["first_follower"]), np.uint32(slot["end_follower"])):
                 line = lines[followers[number]]
                 total = float(lines[line["source"]]["total"])

@@ -1,5 +1,6 @@
 """The levels of a replay, as Parquet, CSV or JSON Lines, in bounded memory."""
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -41,8 +42,18 @@ def level_file(folder: Path, format: LevelFormat) -> Iterator[Callable[[LevelBat
     if format == "none":
         yield lambda batch: None
     elif format == "parquet":
-        with pq.ParquetWriter(path, SCHEMA, **PARQUET_OPTIONS) as writer, ThreadPoolExecutor(1) as thread:
-            groups = _RowGroups(lambda table: thread.submit(writer.write_table, table, ROW_GROUP))
+        with (
+            pq.ParquetWriter(path, SCHEMA, **PARQUET_OPTIONS) as writer,
+            path.open("rb+") as written,
+            ThreadPoolExecutor(1) as thread,
+        ):
+
+            def write(table: pa.Table) -> Future[None]:
+                writing = thread.submit(writer.write_table, table, ROW_GROUP)
+                os.fsync(written.fileno())  # this thread has time to spare now, unlike at the end
+                return writing
+
+            groups = _RowGroups(write)
             yield groups.add
             groups.flush()
             groups.wait()

@@ -43,7 +43,9 @@ def open_parquet(
         try:
             with opened(read_dictionary=flat, pre_buffer=False, buffer_size=1 << 20) as file:
                 line, total = 1, file.metadata.num_rows
-                for batch in file.iter_batches(batch_rows, columns=list(dict.fromkeys(wanted.values()))):
+                titles = list(dict.fromkeys(wanted.values()))
+                # One thread keeps ahead of the engine, and more would only take its core.
+                for batch in file.iter_batches(batch_rows, columns=titles, use_threads=False):
                     values = {name: batch.column(title) for name, title in wanted.items()}
                     yield Cells(values, range(line, line + len(batch)), partial(_raw, batch))
                     line += len(batch)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from functools import cached_property
 
 from streamcalc.model.fields import MAX_SYMBOL_BYTES
 from streamcalc.wire.layout_symbols import exchange_symbol
@@ -18,13 +19,20 @@ class SymbolResolver:
         self._keep = keep
         self._known = frozenset(symbols)
         self._resolved: dict[str, str] = {}
-        self._by_key: dict[str, str | None] = {}
+
+    @cached_property
+    def _by_key(self) -> dict[str, str | None]:
+        by_key: dict[str, str | None] = {}
         for symbol in self._known:
             key = self._key(symbol)
-            self._by_key[key] = None if key in self._by_key else symbol
-        # In a book that uses a vendor's symbols, a newcomer's will be the vendor's too.
+            by_key[key] = None if key in by_key else symbol
+        return by_key
+
+    @cached_property
+    def _respell(self) -> bool:
+        """In a book that uses a vendor's symbols, a newcomer's will be the vendor's too."""
         marked = sum(exchange_symbol(symbol, self._country) is not None for symbol in self._known)
-        self._respell = marked * 2 <= len(self._known)
+        return marked * 2 <= len(self._known)
 
     def resolve(self, text: str) -> str:
         if self._keep or text in self._known or len(text) > 2 * MAX_SYMBOL_BYTES:

@@ -28,7 +28,7 @@ from streamcalc.model.ticks import CONDS, MAX_ID_DIGITS, TICK, Cond, Origin, Tic
 from streamcalc.wire.layout import SKIP
 from streamcalc.wire.ticks import tick_row
 
-BATCH_ROWS = 16_384  # 1.3 MB, which is still in the cache when the engine comes to it
+BATCH_ROWS = 65_536  # with fewer, the reader and the engine lose time in handing each other the GIL
 _SKIPPED = len(Cond)
 _CONDS = {**{name: int(cond) for name, cond in CONDS.items()}, SKIP: _SKIPPED}
 _NO_CODES, _NO_FLOATS = np.zeros(0, np.int32), np.zeros(0)

@@ -29,7 +29,7 @@ from streamcalc.report.replay import ReplayReport
 log = logging.getLogger(__name__)
 
 PathArgument = str | PathLike[str]
-_BATCHES_AHEAD = 8
+_BATCHES_AHEAD = 4
 _LEVEL_FILES = [f"levels.{format}" for format in get_args(LevelFormat)]
 
 

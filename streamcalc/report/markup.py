@@ -17,16 +17,19 @@ Content = Html | str
 
 def tag(name: str, /, *children: Content, **attributes: object) -> Html:
     """An element. `class_` gives `class`, `aria_label` gives `aria-label`, and empty values are left out."""
-    opening = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{_escape(str(value))}"'
-        for key, value in attributes.items()
-        if value is not None and value != ""
-    )
-    return Html(f"<{name}{opening}>{join(children).markup}</{name}>")
+    opening = name
+    for key, value in attributes.items():
+        if value is not None and value != "":
+            opening += f' {key.rstrip("_").replace("_", "-")}="{_escape(str(value))}"'
+    return Html(f"<{opening}>{_markup(children)}</{name}>")
 
 
 def join(children: Iterable[Content]) -> Html:
-    return Html("".join(child.markup if isinstance(child, Html) else _escape(child) for child in children))
+    return Html(_markup(children))
+
+
+def _markup(children: Iterable[Content]) -> str:
+    return "".join([child.markup if isinstance(child, Html) else _escape(child) for child in children])
 
 
 def _escape(text: str) -> str:

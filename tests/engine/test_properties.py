@@ -141,3 +141,16 @@ def test_an_engine_without_levels_keeps_the_same_state(seed):
     assert others == [row for row in flat(outputs) if not isinstance(row, tuple)]
     assert quiet.counts() == loud.counts()
     assert quiet.counts()["levels"] == kinds[True]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_levels_may_be_switched_off_and_on_at_any_tick_with_no_trace_in_the_state(seed):
+    made, rng = scenario(seed, days=2, ticks=600, everything=True), random.Random(seed)
+    loud, mixed, ticks = Engine(made.book), Engine(made.book), made.all_ticks
+    for engine in (loud, mixed):
+        engine.push_actions(received(made.all_actions))
+    for start in range(0, len(ticks), 61):
+        mixed.levels = rng.random() < 0.3
+        for engine in (loud, mixed):
+            push(engine, ticks[start : start + 61], start + 1)
+        assert encode_state(mixed.state()) == encode_state(loud.state())
