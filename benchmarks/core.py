@@ -4,67 +4,31 @@
 
 kernel   the engine with its trade rules, against a NumPy recomputation on each tick
 command  `streamcalc replay` from Parquet to Parquet: time and peak memory of the whole command
-replay   replay in a warm process, against pyarrow reading the ticks and writing the same levels
+replay   replay in a warm process, against pyarrow reading the ticks and writing the same levels;
+         and where the time goes with no levels
 long     the whole command again on ten times the trades
 wide     10,000 indices over 5,000 securities: the cost of a level, and of opening the day
 """
 
 import argparse
-import shutil
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
-import pyarrow.parquet as pq
 
-from benchmarks.results import Results, Target, options_parser, positive
+from benchmarks.replays import against_pyarrow, profile, whole_command
+from benchmarks.results import Results, Target, options_parser, positive, timed
 from benchmarks.workloads import Day, catalogue_day, synthetic_day
 from streamcalc.devtools.sample.ticks import trading_days
 from streamcalc.engine.outputs import LevelBatch
-from streamcalc.files.levels import PARQUET_OPTIONS
-from streamcalc.replay.run import replay
 from streamcalc.wire.levels import LevelEncoder
 
 NUMPY_TICKS = 100_000
 WIDE_TRADES = 200_000
-
-# A child's peak memory starts from its parent's, so a small process stands between us and the command.
-_METER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024))
-"""
-
-
-def timed(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
-
-
-def whole_command(day: Day, levels: str, rounds: int) -> tuple[float, float]:
-    """The median seconds and peak megabytes of `streamcalc replay`."""
-    out = day.folder / "out"
-    command = [sys.executable, "-m", "streamcalc", "replay", day.book, day.ticks, "--actions", day.actions]
-    runs = []
-    for _ in range(rounds):
-        metered = [sys.executable, "-S", "-c", _METER, *command, "--out", out, "--levels", levels]
-        done = subprocess.run(metered, capture_output=True, text=True, check=False)
-        if done.returncode:
-            sys.exit(f"the replay failed:\n{done.stderr}")
-        runs.append([float(figure) for figure in done.stdout.split()])
-        shutil.rmtree(out)
-    seconds, peak = np.median(runs, axis=0).tolist()
-    return seconds, peak / 1e6
 
 
 def engine_pass(day: Day, rounds: int, *, encode: bool = False) -> tuple[float, int]:
@@ -125,7 +89,7 @@ class Parts:
         self.options, self.scratch, self.rounds = options, scratch, options.rounds
         self.results = Results("core", options)
         self.day = synthetic_day(scratch, options.trades)
-        self.whole = cache(lambda day, levels: whole_command(day, levels, self.rounds))
+        self.whole = cache(lambda: whole_command(self.day, self.rounds))
 
     def kernel(self) -> None:
         seconds, levels = engine_pass(self.day, self.rounds)
@@ -138,7 +102,7 @@ class Parts:
         self.results.target(Target("Kernel speed / NumPy's", theirs / ours, at_least=20))
 
     def command(self) -> None:
-        seconds, megabytes = self.whole(self.day, "parquet")
+        seconds, megabytes = self.whole()
         self.results.table("The whole `replay` command", [self._command_row(self.day, seconds, megabytes)])
         self.results.target(
             Target(f"Replay of {self.day.trades:,} trades, seconds", seconds, at_most=15),
@@ -146,56 +110,19 @@ class Parts:
         )
 
     def replay(self) -> None:
-        rows = []
-        for day in (self.day, catalogue_day(self.scratch, self.options.trades)):
-            rows += self._against_pyarrow(day)
+        days = self.day, catalogue_day(self.scratch, self.options.trades)
+        rows = [row for day in days for row in against_pyarrow(day, self.rounds)]
         self.results.table(f"Replay of {self.day.trades:,} trades against pyarrow", rows)
+        self.results.table(
+            "A replay with no levels, part by part", [profile(day, self.rounds) for day in days]
+        )
         for row in rows:
             name = f"Replay time / pyarrow's, levels {row['Levels']}: {row['Book']}"
             self.results.target(Target(name, row["Ratio"], at_most=2 if row["Levels"] == "none" else 1.5))
 
-    def _against_pyarrow(self, day: Day) -> list[dict[str, Any]]:
-        out, copy = day.folder / "warm", day.folder / "copy.parquet"
-
-        def ours(levels: str) -> None:
-            replay(day.book, [day.ticks], actions=day.actions, out=out, levels=levels)
-
-        ours("parquet")
-        # pyarrow gets its names as dictionaries, and the quicker of its own settings and replay's.
-        table = pq.read_table(out / "levels.parquet", read_dictionary=["index", "symbol"])
-        calls: dict[str, Callable[[], object]] = {
-            "read": lambda: pq.read_table(day.ticks),
-            "none": lambda: ours("none"),
-            "alike": lambda: pq.write_table(table, copy, **PARQUET_OPTIONS),
-            "default": lambda: pq.write_table(table, copy),
-            "parquet": lambda: ours("parquet"),
-        }
-        runs: dict[str, list[float]] = {name: [] for name in calls}
-        for _ in range(self.rounds):
-            for name, call in calls.items():
-                shutil.rmtree(out, ignore_errors=True)
-                copy.unlink(missing_ok=True)
-                runs[name].append(timed(call))
-        shutil.rmtree(out)
-        took = {name: median(seconds) for name, seconds in runs.items()}
-        theirs = {"none": took["read"], "parquet": took["read"] + min(took["alike"], took["default"])}
-        return [
-            {
-                "Book": day.name,
-                "Levels": levels,
-                "Rows written": len(table) if levels == "parquet" else 0,
-                "Replay, ms": took[levels] * 1e3,
-                "pyarrow, ms": theirs[levels] * 1e3,
-                "Ratio": took[levels] / theirs[levels],
-                "pyarrow at its defaults, ms": (took["read"] + (levels != "none") * took["default"]) * 1e3,
-                "Whole command, ms": self.whole(day, levels)[0] * 1e3,
-            }
-            for levels in theirs
-        ]
-
     def long(self) -> None:
         longer = synthetic_day(self.scratch, 10 * self.day.trades)
-        one, ten = self.whole(self.day, "parquet"), whole_command(longer, "parquet", 1)
+        one, ten = self.whole(), whole_command(longer, 1)
         rows = [self._command_row(self.day, *one), self._command_row(longer, *ten)]
         self.results.table("Ten times the trades, as a whole command", rows)
         # "The same" is taken to mean within a tenth.

@@ -12,36 +12,26 @@ It exits with 1 if anything was lost, doubled or wrong.
 
 import asyncio
 import itertools
-import json
 import signal
 import sys
-import tempfile
 import time
-from collections import Counter, defaultdict
-from contextlib import ExitStack, closing, suppress
+from collections import defaultdict
+from contextlib import closing
 from pathlib import Path
-from random import Random
 from statistics import median
 
-from confluent_kafka import OFFSET_END, Consumer, Producer, TopicPartition
+from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 
+from benchmarks.failures.deployment import PARTITIONS, PREFIX, Deployment
+from benchmarks.failures.saboteur import Saboteur
 from benchmarks.results import Results, Target, note, options_parser, positive
-from benchmarks.workloads import synthetic_book
-from streamcalc.devtools.broker import LocalKafka
-from streamcalc.files.book import write_book
 from streamcalc.kafka.cluster import connect
-from streamcalc.kafka.ports import Unavailable
 from streamcalc.kafka.settings import KafkaSettings
 from streamcalc.kafka.store import open_store
-from streamcalc.model.calendar import Calendar
 from streamcalc.replay.record import record_day
 from streamcalc.replay.verify import verify
-from tests.kafka.librd import read_topic
-from tests.service.harness import ServiceProcess, closed, published
+from tests.service.harness import closed
 
-PREFIX, PARTITIONS, SEED = "tsx", 4, 1
-TICKS_A_SECOND, DAY_S = 200, 30
-PAST_TAKEOVER_S = 8
 KAFKA_DEFAULTS = dict.fromkeys(
     [
         "group.initial.rebalance.delay.ms",
@@ -52,200 +42,6 @@ KAFKA_DEFAULTS = dict.fromkeys(
         "broker.heartbeat.interval.ms",
     ]
 )
-
-
-class Market:
-    """Sends generated trades, and works out by plain arithmetic what should be published."""
-
-    def __init__(self, book, bootstrap):
-        self.book, self.calendar, self.random = book, Calendar(), Random(SEED)
-        self.prices = {symbol: security.close for symbol, security in book.securities.items()}
-        self.symbols, self.trades, self.day = list(self.prices), Counter(), book.as_of
-        self.closes, self.levels, self.errors = {}, {}, []  # by date and index
-        settings = {"enable.idempotence": True, "partitioner": "murmur2_random", "request.timeout.ms": 5000}
-        self.producer = Producer({"bootstrap.servers": bootstrap, "log_level": 0, **settings})
-
-    def _send(self, message, **where):
-        def report(error, _):
-            if error:
-                self.errors.append(error)
-
-        self.producer.produce(f"{PREFIX}.trades", json.dumps(message), on_delivery=report, **where)
-        self.producer.poll(0)
-
-    def open(self):
-        self.day, self.trades = self.calendar.next_day(self.day), Counter()
-        self.now_ns = self.calendar.session(self.day).open_ns
-
-    def trade(self):
-        symbol = self.random.choice(self.symbols)
-        self.prices[symbol] = round(self.book.securities[symbol].close * self.random.uniform(0.95, 1.05), 2)
-        self.trades[symbol] += 1
-        self.now_ns += 1_000_000
-        self._send({"symbol": symbol, "ts": self.now_ns, "price": self.prices[symbol]}, key=symbol)
-
-    async def flush(self):
-        if await asyncio.to_thread(self.producer.flush, 120) or self.errors:
-            sys.exit(f"the trades could not be sent: {self.errors[:1]}")
-
-    async def close(self):
-        await self.flush()
-        for partition in range(PARTITIONS):
-            self._send({"type": "end_of_day", "date": str(self.day)}, partition=partition)
-        await self.flush()
-        for id, index in self.book.indices.items():
-            value = sum(held * self.prices[symbol] for symbol, held in index.holdings.items())
-            self.closes[str(self.day), id] = value / index.divisor
-            self.levels[str(self.day), id] = sum(self.trades[symbol] for symbol in index.holdings)
-
-    async def run(self, done, day_s=DAY_S):
-        while not done.is_set():
-            self.open()
-            began_s = time.monotonic()
-            while (elapsed_s := time.monotonic() - began_s) < day_s and not (done.is_set() and self.trades):
-                for _ in range(int(elapsed_s * TICKS_A_SECOND) - self.trades.total()):
-                    self.trade()
-                await asyncio.sleep(0.01)
-            await self.close()
-
-
-class Deployment(ExitStack):
-    """Brokers, instances of the service, and a market."""
-
-    def __init__(self, *options, **broker):
-        super().__init__()
-        self.options, self.broker, self.numbers = options, broker, itertools.count()
-
-    async def __aenter__(self):
-        with ExitStack() as undo:
-            undo.push(self)
-            self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="streamcalc-faults-")))
-            self.kafka = self.enter_context(LocalKafka(**self.broker))
-            self.bootstrap, book = self.kafka.bootstrap, synthetic_book(450, 45)
-            write_book(book, self.folder / "book")
-            self.first = self.start()
-            await self.first.logs("publishing shard 0")
-            self.market = Market(book, self.bootstrap)
-            undo.pop_all()
-        return self
-
-    async def __aexit__(self, *_):
-        self.close()
-
-    def start(self):
-        log = self.folder / f"{next(self.numbers)}.log"
-        return self.enter_context(
-            ServiceProcess(self.folder / "book", self.bootstrap, PREFIX, log, *self.options)
-        )
-
-    def audit(self):
-        """Levels that were published, lost and doubled, and closes that are missing, doubled or wrong."""
-        seqs, disordered = defaultdict(list), 0
-        for message in read_topic(self.bootstrap, f"{PREFIX}.levels", timeout_s=300):
-            level = json.loads(message.value)
-            seqs[level["ts"][:10], level["index"]].append(level["seq"])
-        lost = doubled = 0
-        for key in seqs.keys() | self.market.levels.keys():
-            found, wanted = seqs.get(key, []), range(1, self.market.levels.get(key, 0) + 1)
-            missing = len(set(wanted).difference(found))
-            lost, doubled = lost + missing, doubled + len(found) - (len(wanted) - missing)
-            disordered += found != sorted(found)
-        closes = defaultdict(list)
-        for close in published(self.bootstrap, f"{PREFIX}.closes"):
-            closes[close["date"], close["index"]].append(close["pr"])
-        wrong = sum(
-            len(closes[key]) != 1 or abs(closes[key][0] - self.market.closes.get(key, 0)) > 1e-6
-            for key in closes.keys() | self.market.closes.keys()
-        )
-        return sum(map(len, seqs.values())), {
-            "Levels lost": lost,
-            "Levels doubled": doubled,
-            "Indices out of order": disordered,
-            "Closes wrong": wrong,
-        }
-
-
-def is_active(service):
-    return service.log.rfind("publishing shard") > service.log.rfind("standing by")
-
-
-class Saboteur:
-    """Instances and brokers suffer at the same time, but one of each at most."""
-
-    def __init__(self, deployment, store, count):
-        self.deployment, self.store, self.left, self.random = deployment, store, count, Random(SEED)
-        self.instances = [deployment.first, deployment.start(), deployment.start()]
-        self.made = defaultdict(list)
-
-    async def flowing(self):
-        """Wait until shard 1 has published entries that shard 0 wrote after this call."""
-        first, deadline_s = None, time.monotonic() + 120
-        while True:
-            for instance in self.instances:
-                instance.check()
-            with suppress(Unavailable):
-                journal = await self.store.bounds(self.store.journal)
-                number = await self.store.published(1)
-                first = first or (journal.end, number)
-                if journal.stable > first[0] + 10 and number > first[1] + 10:
-                    return
-            if time.monotonic() > deadline_s:
-                sys.exit(
-                    "\n".join(["nothing was published for two minutes", *(i.log for i in self.instances)])
-                )
-            await asyncio.sleep(0.2)
-
-    async def run(self, *faults):
-        for fault in itertools.cycle(faults):
-            if not self.left:
-                return
-            self.left -= 1
-            began_s = time.monotonic()
-            await fault()
-            await self.flowing()
-            self.made[fault.__doc__].append(time.monotonic() - began_s)
-            note(f"{fault.__doc__}: {self.made[fault.__doc__][-1]:.1f} s, {self.left} to go")
-
-    def victim(self):
-        return self.random.choice([one for one in self.instances if is_active(one)] or self.instances)
-
-    def replace(self, instance):
-        self.instances[self.instances.index(instance)] = fresh = self.deployment.start()
-        return fresh
-
-    async def kill_instance(self):
-        """kill -9 of an instance"""
-        (victim := self.victim()).kill()
-        await self.replace(victim).logs("going on from the checkpoint")
-
-    async def stop_instance(self):
-        """SIGTERM to an instance"""
-        fresh = self.replace(victim := self.victim())
-        if status := await victim.stop():
-            sys.exit(f"a clean stop gave exit status {status}:\n{victim.log}")
-        await fresh.logs("going on from the checkpoint")
-
-    async def freeze_instance(self):
-        """an instance frozen past its takeover"""
-        (victim := self.victim()).freeze()
-        await asyncio.sleep(PAST_TAKEOVER_S)
-        victim.thaw()
-
-    async def kill_broker(self):
-        """kill -9 of a broker"""
-        kafka, node = self.deployment.kafka, self.random.randrange(3)
-        kafka.kill(node)
-        await asyncio.sleep(4)
-        await asyncio.to_thread(kafka.restart, node)
-        await asyncio.sleep(3)  # for it to be in sync before another goes
-
-    async def freeze_broker(self):
-        """a broker frozen"""
-        kafka, node = self.deployment.kafka, self.random.randrange(3)
-        kafka.freeze(node)
-        await asyncio.sleep(self.random.choice([2, 5, 10]))
-        kafka.thaw(node)
-        await asyncio.sleep(3)
 
 
 async def faults(options, results):

@@ -6,7 +6,8 @@ import os
 import platform
 import sys
 import tempfile
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,6 +80,12 @@ def cell(value: Any) -> str:
         size = abs(value)
         return f"{value:,.{0 if size >= 100 else 1 if size >= 10 else 2}f}"
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def timed(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
 
 
 def note(text: str) -> None:
