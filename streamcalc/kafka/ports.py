@@ -102,6 +102,9 @@ class Writer(Protocol):
     async def commit(self) -> None:
         """Commit, only if every frame of the transaction was acknowledged."""
 
+    async def ready(self) -> None:
+        """After a commit: wait until a send would leave at once, or would fail."""
+
     async def close(self) -> None:
         """Switch off at once, without waiting for the broker to answer."""
 

@@ -27,7 +27,7 @@ MAX_IN_FLIGHT = 5  # a broker recognises a repeat of only the last five batches
 MAX_REQUEST_BYTES = 8 << 20
 PATIENCE = 8  # deadlines
 WORN_AT = 1 << 30
-AHEAD_S = 0.002  # after a commit, the broker is left this long to write its markers
+AHEAD_S = 0.001  # after a commit, the broker is left this long to write its markers
 UNUSED_S = 1.0  # a transaction begun ahead is ended if it stays empty this long, well before it times out
 
 
@@ -98,6 +98,8 @@ class KafkaWriter:
         self._drains: list[tuple[int, asyncio.Future[None]]] = []
         self._timer: asyncio.TimerHandle | None = None
         self._tasks = Tasks()
+        self._idle = asyncio.Event()  # not busy, or failed
+        self._idle.set()
 
     async def start(self) -> None:
         try:
@@ -150,6 +152,9 @@ class KafkaWriter:
             raise
         return None
 
+    async def ready(self) -> None:
+        await self._idle.wait()
+
     async def abort_leftovers(self, partitions: Collection[Partition]) -> None:
         self._check()
         if self._sequences:
@@ -194,6 +199,7 @@ class KafkaWriter:
         self._failure, self._busy = error, True
         self._round += 1
         self._tasks.cancel()
+        self._idle.set()
         self._links.close()
         self._transactions.close()
         for item in self._queue:
@@ -290,6 +296,7 @@ class KafkaWriter:
 
     def _run(self, step: Callable[[], Awaitable[None]]) -> None:
         self._busy = True
+        self._idle.clear()
         self._tasks.start(self._work(step))
 
     async def _work(self, step: Callable[[], Awaitable[None]]) -> None:
@@ -299,6 +306,7 @@ class KafkaWriter:
             self._fail(error)
         if not self._failure:
             self._busy = False
+            self._idle.set()
             self._pump()
 
     async def _prepare(self) -> None:
@@ -325,11 +333,9 @@ class KafkaWriter:
             if not committed.done():
                 committed.set_result(None)
         if self._transactions.expected:
-            self._if_idle_after(AHEAD_S, self._begin_ahead)
-
-    async def _begin_ahead(self) -> None:
-        await self._prepare()
-        self._if_idle_after(UNUSED_S, partial(self._end, None))
+            await asyncio.sleep(AHEAD_S)
+            await self._prepare()
+            self._if_idle_after(UNUSED_S, partial(self._end, None))
 
     def _if_idle_after(self, delay_s: float, step: Callable[[], Awaitable[None]]) -> None:
         def fire() -> None:

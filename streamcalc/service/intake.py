@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from contextlib import suppress
 from typing import NamedTuple
 
 from streamcalc.kafka.ports import AgedOut, Partition, Reader
@@ -80,7 +81,8 @@ class Intake:
             lags[partition] = max(self.lanes[partition].end - offset, 0)
         return lags
 
-    async def run(self, reader: Reader) -> None:
+    async def run(self, reader: Reader, decided: asyncio.Event) -> None:
+        """`decided` is clear while a commit waits for the broker."""
         tuning, clock, lanes = self._context.tuning, self._context.clock, self.lanes
         while True:
             positions, wait_s = {}, tuning.idle_fetch_s
@@ -108,3 +110,8 @@ class Intake:
                     lane.push(Piece(fetched.records, now_s, size))
             self._wake.set()
             await asyncio.sleep(0)  # what has come goes out before more is asked for
+            if not decided.is_set() and all(lane.at_end for lane in lanes.values()):
+                # No level can leave now, and a fetch for each tick would only slow the commit.
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_PAUSED_FETCH_S):
+                        await decided.wait()

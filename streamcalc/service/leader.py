@@ -50,7 +50,12 @@ class Leader(Shard):
             await self._begin()
             await self._intake.discover()
             async with reading(self._context.cluster) as reader:
-                await first_of(self._loop(), self._intake.run(reader), self._keep_house(), self._show_lag())
+                await first_of(
+                    self._loop(),
+                    self._intake.run(reader, self._outbox.decided),
+                    self._keep_house(),
+                    self._show_lag(),
+                )
             await self._finish()
         finally:
             await self._checkpoints.abandon()

@@ -45,6 +45,8 @@ class Outbox:
         self.opened_s: float | None = None  # when the first record since the last commit was added
         self.awaited = False  # whether a subscriber or another shard gains from an early commit
         self.committing: asyncio.Task[None] | None = None
+        self.decided = asyncio.Event()  # no commit is waiting for the broker's answer
+        self.decided.set()
         self._directory: Directory | None = None
         self._levels: list[Rows] = []
         self._level_count = self._record_count = self._frame_bytes = self._in_flight = self._encoded = 0
@@ -169,23 +171,30 @@ class Outbox:
     def commit(self, then: Callable[[int], None]) -> None:
         """Send the rest and start the commit. `then` gets the number of levels, if it succeeds."""
         assert not self.committing
+        self.decided.clear()
         self._send()
         self.committing = asyncio.create_task(self._commit(self._encoded, self._uncommitted, then))
         self.opened_s, self.awaited, self._encoded, self._uncommitted = None, False, 0, []
 
     async def _commit(self, levels: int, receipts: list[Receipt], then: Callable[[int], None]) -> None:
-        status, began_s = self._status, self._clock.monotonic()
+        began_s = self._clock.monotonic()
         try:
             await self._writer.commit()
+            self.decided.set()
+            self._observe_commit(began_s, receipts)
+            then(levels)
+            # Ticks that come before the next transaction can begin should not miss it.
+            await self._writer.ready()
         finally:
             self._wake.set()
         self.committing = None  # a failed commit stays, so that nothing more is sent
-        now_s = self._clock.monotonic()
+
+    def _observe_commit(self, began_s: float, receipts: list[Receipt]) -> None:
+        status, now_s = self._status, self._clock.monotonic()
         status.commits += 1
         status.commit_time.observe(now_s - began_s)
         for received_s, stamps_ms in receipts:
             status.receipt_to_commit.observe(now_s - received_s, len(stamps_ms))
-        then(levels)
 
     async def committed(self) -> None:
         """Wait for the commit under way, if there is one, and raise what it raised."""

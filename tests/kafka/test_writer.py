@@ -13,7 +13,7 @@ from streamcalc.kafka.settings import COMPRESSIONS, KafkaSettings
 from streamcalc.model.errors import StreamcalcError
 from streamcalc.wire.framing import frames
 from tests.kafka import proxy as wire
-from tests.kafka.helpers import commit, framed, read_all, settled, until, values_in
+from tests.kafka.helpers import commit, framed, read_all, settled, values_in
 from tests.kafka.librd import read_topic
 
 pytestmark = pytest.mark.kafka
@@ -83,6 +83,7 @@ async def test_after_a_lost_commit_reply_the_writer_is_off_and_fencing_settles_i
         await commit(writer, framed(topic, b"first"))
     with pytest.raises(Unavailable):
         writer.send(framed(topic, b"second"))
+    await asyncio.wait_for(writer.ready(), 1)
     await proxied.writer(topic)
     assert await read_all(await proxied.reader(), Partition(topic, 0)) == ([b"first"], 2)
 
@@ -180,7 +181,7 @@ async def test_in_steady_state_a_send_goes_out_with_no_round_trip_before_it(prox
     writer = await proxied.writer(topic)
     for _ in range(3):
         await commit(writer, framed(topic, b"a") + framed(topic, b"b", partition=1))
-    await until(lambda: writer._transactions.added and not writer._busy)
+    await writer.ready()
     proxy.requests.clear()
     writer.send(framed(topic, b"a") + framed(topic, b"b", partition=1))
     await writer.drain(0)
@@ -192,7 +193,7 @@ async def test_a_partition_that_one_transaction_skipped_is_still_added_ahead(pro
     writer = await proxied.writer(topic)
     for partitions in ((0, 1), (0, 1), (0,)):
         await commit(writer, *(framed(topic, b"a", partition=number) for number in partitions))
-    await until(lambda: writer._transactions.added and not writer._busy)
+    await writer.ready()
     proxy.requests.clear()
     writer.send(framed(topic, b"b", partition=1))
     await writer.drain(0)

@@ -50,7 +50,7 @@ class Client:
         self.crashed = self.loop.create_future()
         self.frozen_until = 0.0
         self.member = None
-        self.write_s = 0.0
+        self.write_s = self.ready_s = 0.0
         self.most_unacknowledged, self.fetched = 0, {}
 
     async def step(self, name):
@@ -263,6 +263,9 @@ class Writer:
         except Unavailable as error:
             self.failure = error
             raise
+
+    async def ready(self):
+        await asyncio.sleep(self.client.ready_s + self.client.faults.delay())
 
     def _end(self):
         transaction = self.log.transactions.get(self.id)

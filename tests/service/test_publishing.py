@@ -59,6 +59,18 @@ async def test_a_tick_that_publishes_nothing_waits_for_the_next_commit():
 
 
 @virtually
+async def test_ticks_that_come_before_the_next_transaction_can_begin_all_join_it():
+    world, running = await with_one_level()
+    await world.wait(0.2)
+    running.client.ready_s, entries = 0.5, len(world.read("journal"))
+    for price in (56, 57, 58):
+        world.send(0, tick("A", price))
+        await world.wait(0.15)
+    await world.wait(1)
+    assert [len(entry["steps"]) for entry in world.read("journal")[entries:]] == [1, 2]
+
+
+@virtually
 async def test_a_slow_broker_holds_the_input_back():
     tuning = replace(
         TUNING, levels_per_turn=40, bulk_levels=40, unacknowledged_bytes=10_000, lane_bytes=10_000

@@ -119,6 +119,11 @@ async def simulate(seed, planned=None):
         task.cancel()
     await world.stop()
     await world.wait(11)  # for a transaction that a crash left open
+    if any(log.unmarked for log in world.log.partitions.values()):
+        # Kafka dropped its abort, and the run ended before the shard had a next owner to mend that.
+        world.start()
+        await world.wait(5)
+        await world.stop()
     await check(world, days, in_time_order=not pace_s)
     return world
 
