@@ -43,7 +43,7 @@ def parse_options() -> argparse.Namespace:
     parser.set_defaults(parts=[name for name in PARTS if name != "tuning"])
     add = parser.add_argument
     add("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="who runs besides streamcalc")
-    add("--trades", type=positive, default=600_000, help="trades in the day")
+    add("--trades", type=positive, default=900_000, help="trades in the day")
     add("--seconds", type=float, default=4, help="the longest that a throughput run is timed")
     add("--commit-ms", type=positive, default=100, help="everyone's commit interval for throughput")
     add("--check", action=argparse.BooleanOptionalAction, default=True, help="check the first round's levels")
@@ -52,7 +52,7 @@ def parse_options() -> argparse.Namespace:
     add("--isolation", nargs="+", choices=ISOLATIONS, default=list(ISOLATIONS), help="of the subscriber")
     add("--latency-seconds", type=float, default=6, help="timed at each rate")
     add("--latency-rounds", type=positive, default=2, help="whose ticks are pooled")
-    add("--peer-commit-ms", nargs="+", type=positive, default=[1, 10], help="read_committed; the best counts")
+    add("--peer-commit-ms", nargs="+", type=positive, default=[10, 30], help="to try for read_committed")
     add("--side-rounds", type=positive, default=2, help="rounds of the small, shards and tuning parts")
     add("--pairs", type=positive, default=4, help="of runs with and without viewers")
     add("--awake", action=argparse.BooleanOptionalAction, default=CAN_STAY_AWAKE, help="let no core sleep")

@@ -41,6 +41,9 @@ def pauses(meeting: Meeting) -> None:
     for isolation in meeting.options.isolation:
         sample = _delays(meeting, entrant, isolation, _intervals(meeting, OURS, isolation)[0], [rate])[rate]
         rows += [{"Subscriber": isolation} | row for row in sample.event_rows()]
+        ratio = sample.percentile(0.999) / rows[-1]["p99.9, ms"]
+        # "Does not stand out" is taken to mean within a tenth.
+        meeting.results.target(Target(f"p99.9 / that of ticks near neither: {isolation}", ratio, at_most=1.1))
     title = f"Latency within {NEAR_S * 1e3:g} ms of a checkpoint or a snapshot, at {rate:,} ticks a second"
     meeting.results.table(title, rows)
 
@@ -66,7 +69,7 @@ def _warm(meeting: Meeting) -> None:
     """Small requests and quick commits take paths in the broker that bulk writes leave uncompiled."""
     options, rates = meeting.options, meeting.options.rates[-1:]
     seconds = min(options.warm_seconds, options.trades / rates[0] / 2)
-    for entrant, commit_ms in [(meeting.ours, None)] * 2 + [(meeting.peers.get("streams"), 1)]:
+    for entrant, commit_ms in [(meeting.ours, None)] * 2 + [(meeting.peers.get("streams"), 10)]:
         if entrant:
             note(f"warming up with {entrant.name}")
             terms = {"isolation": "read_committed", "commit_ms": commit_ms, "rates": rates}

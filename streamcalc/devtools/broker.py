@@ -30,7 +30,8 @@ STOP_TIMEOUT_S = 15
 
 _READY = b"Kafka Server started"
 _QUICK_START = ("-Xms256m", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
-_FULL_SPEED = ("-Xms1g", "-Xmx1g", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20")
+# No goal for pauses: on a small machine G1 would miss it, and then pause ten times as often.
+_FULL_SPEED = ("-Xms1g", "-Xmx1g", "-XX:+UseG1GC")
 _GUARD = """
 import os, shutil, signal, sys
 for name in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
