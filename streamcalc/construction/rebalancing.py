@@ -80,6 +80,9 @@ def rebalance(
     folder.require({one.id: one.needs(review=one.id in reviewed, upkeep=one.id in kept) for one in chosen})
     data = Market(folder, book)
     note_idle_overrides(data, catalogue)
+    if review and (left := [one.id for one in chosen if one.maintenance and one.id in reviewed - new]):
+        due = calendar.next_day(calendar.last_of_month(_month(review)))
+        data.note(f"the month-end dividend review of {', '.join(left)} is left out; get it with --date {due}")
     _place_new(data, chosen, extra, openings)
     plans, planned = _plans(data, chosen, openings)
     result = pro_forma(data, plans, planned)
