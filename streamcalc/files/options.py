@@ -5,8 +5,8 @@ import datetime as dt
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
-from zoneinfo import ZoneInfo
 
+from streamcalc.model.calendar import zone_named
 from streamcalc.model.errors import FieldError
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
@@ -35,9 +35,5 @@ class ReadOptions:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except (LookupError, ValueError):
             raise FieldError("--encoding", f"{self.encoding!r} is not known; try cp1252 or utf-8") from None
-        try:
-            ZoneInfo(self.timezone or "UTC")
-        except (KeyError, ValueError, OSError):
-            raise FieldError(
-                "--timezone", f"{self.timezone!r} is not known; use a name such as UTC or America/Toronto"
-            ) from None
+        if self.timezone:
+            zone_named(self.timezone, "--timezone")

@@ -19,7 +19,7 @@ from streamcalc.files.options import ReadOptions
 from streamcalc.files.source import Source
 from streamcalc.files.symbols import SymbolResolver
 from streamcalc.files.table import ENDINGS
-from streamcalc.model.calendar import Calendar
+from streamcalc.model.calendar import Calendar, zone_named
 from streamcalc.model.ticks import TickBatch
 from streamcalc.wire.layout import Layout
 from streamcalc.wire.layout_symbols import exchange_symbol
@@ -78,7 +78,7 @@ class TickFile:
     @property
     def zone(self) -> ZoneInfo:
         name = self.options.timezone or (self.layout.timezone if self.layout else None)
-        return ZoneInfo(name) if name else self.calendar.zone
+        return zone_named(name) if name else self.calendar.zone
 
     @property
     def in_exchange_time(self) -> bool:

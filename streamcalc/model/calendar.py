@@ -1,11 +1,12 @@
 """Trading days and hours. Nothing here reads the clock."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cache
 from typing import Any
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 from streamcalc.model.errors import FieldError
 
@@ -81,6 +82,17 @@ class Calendar:
         raise FieldError(
             "calendar", f"{self.name} has no trading day within a year of {start}; check the date"
         )
+
+
+@cache
+def zone_named(name: str, field: str = "timezone") -> ZoneInfo:
+    """In any case of letters. Raises FieldError."""
+    with suppress(KeyError, ValueError, OSError):
+        return ZoneInfo(name)
+    for known in available_timezones():
+        if known.lower() == name.lower():
+            return ZoneInfo(known)
+    raise FieldError(field, f"{name!r} is not known; use a name such as UTC or America/Toronto")
 
 
 def to_ns(moment: datetime) -> int:

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 from msgspec import Meta
 
-from streamcalc.model.calendar import SECOND_NS, Calendar
+from streamcalc.model.calendar import SECOND_NS, Calendar, zone_named
 from streamcalc.model.definitions import Frozen
 from streamcalc.model.errors import FieldError
 from streamcalc.model.fields import NonNegative, Positive, convert
@@ -110,7 +110,7 @@ class Layout(Frozen, frozen=True, kw_only=True):
             day = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", _text(day))
             stamp = f"{day}T{self._clock(_text(clock))}"
         if self.timezone and isinstance(stamp, str):
-            return parse_time(stamp, cast(Calendar, _Zone(ZoneInfo(self.timezone))))
+            return parse_time(stamp, cast(Calendar, _Zone(zone_named(self.timezone))))
         return stamp
 
     def _clock(self, text: str) -> str:
@@ -182,8 +182,6 @@ def parse_layout(fields: Mapping[str, Any]) -> Layout:
         re.compile(layout.file_name)
     except re.error as error:
         raise FieldError("file_name", f"is not a regular expression ({error}); correct it") from None
-    try:
-        ZoneInfo(layout.timezone or "UTC")
-    except (KeyError, ValueError, OSError):
-        raise FieldError("timezone", f"{layout.timezone!r} is not known; use a name such as UTC") from None
+    if layout.timezone:
+        zone_named(layout.timezone)
     return layout

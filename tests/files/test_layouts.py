@@ -159,8 +159,9 @@ cond = "odd_lot"
 """
 
 
-def test_a_users_layout_reads_a_file_and_a_message_alike_and_survives_json(tmp_path):
-    layout = write(tmp_path / "own.toml", OWN)
+@pytest.mark.parametrize("zone", ["UTC", "utc"])
+def test_a_users_layout_reads_a_file_and_a_message_alike_and_survives_json(tmp_path, zone):
+    layout = write(tmp_path / "own.toml", OWN.replace("UTC", zone))
     path = write(tmp_path / "t.csv", "trade.ric,day,clock,cents,flags\nBBDb.TO,20250403,133000125,8407,xL\n")
     assert trades(path, layout=layout) == [("BBD.B", WHEN, 84.07, "odd_lot")]
     stored = parse_layout(json.loads(msgspec.json.encode(load_layout(layout))))

@@ -89,10 +89,9 @@ def test_an_id_that_pandas_wrote_with_a_point_is_the_whole_number(tmp_path):
 def test_times_with_no_offset_follow_the_change_of_the_clocks_or_the_option(tmp_path):
     path = write(tmp_path / "t.csv", "symbol,ts,price\nRY,2025-03-07 09:30,1\nRY,2025-03-10 09:30,1\n")
     assert tick_rows(path)["ts_ns"].tolist() == [at("2025-03-07T14:30Z"), at("2025-03-10T13:30Z")]
-    assert tick_rows(path, timezone="UTC")["ts_ns"].tolist() == [
-        at("2025-03-07T09:30Z"),
-        at("2025-03-10T09:30Z"),
-    ]
+    for zone, clock in (("UTC", "09:30Z"), ("utc", "09:30Z"), ("europe/paris", "08:30Z")):
+        expected = [at(f"2025-03-07T{clock}"), at(f"2025-03-10T{clock}")]
+        assert tick_rows(path, timezone=zone)["ts_ns"].tolist() == expected
 
 
 @pytest.mark.parametrize(
