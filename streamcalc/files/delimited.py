@@ -207,11 +207,16 @@ def _last_lines(data: bytes, count: int) -> int:
     return start
 
 
+def _has_indented_quote(data: bytes, separator: str) -> bool:
+    """pyarrow takes a quote that follows a space for text."""
+    return b' "' in data and bool(re.search(rb'(?m)(?:^|%b) ++"' % re.escape(separator.encode()), data))
+
+
 def _read_clean(block: Block, header: Header) -> Cells | None:
     data, count = block.data, block.data.count(b"\n")
     if header.separator == " " or (b"#" in data and (data.startswith(b"#") or b"\n#" in data)):
         return None
-    if b'"' in data and (f'{header.separator} "'.encode() in data or data.count(b'"') % 2):
+    if b'"' in data and (data.count(b'"') % 2 or _has_indented_quote(data, header.separator)):
         return None
     wanted = [str(position) for position in set(header.positions.values())]
     try:

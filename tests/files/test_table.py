@@ -6,13 +6,15 @@ import lzma
 import zipfile
 from datetime import date
 from decimal import Decimal
+from unittest.mock import patch
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamcalc.files import delimited
 from streamcalc.files.formulas import guarded, unguarded
 from streamcalc.files.options import ReadOptions
 from streamcalc.files.output import staged_folder, write_csv
@@ -241,6 +243,45 @@ def test_a_workbook_with_one_far_off_cell_is_refused(tmp_path):
     far = '<row r="1048576"><c r="XFD1048576"><v>1</v></c></row>'
     with pytest.raises(InputError, match="over 20,000,000 cells"):
         rows(write_workbook(tmp_path / "t.xlsx", {"A": [["symbol", "close"]]}, far))
+
+
+CELLS = st.sampled_from(
+    [
+        "RY",
+        " TD ",
+        "",
+        "1.5",
+        "x",
+        '"a,b"',
+        '"say ""x"""',
+        '""',
+        ' "q"',
+        '  "r"',
+        '"s" ',
+        '"t"u',
+        '\t"v"',
+        'a"b',
+        '"',
+        "#",
+        "é",
+    ]
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.lists(CELLS, min_size=2, max_size=2) | st.lists(CELLS, max_size=3), max_size=4))
+def test_blocks_that_pyarrow_splits_read_as_those_split_line_by_line(tmp_path, lines):
+    path = write(
+        tmp_path / "t.csv", "".join(",".join(line) + "\n" for line in [["symbol", "name"], *lines, "AB"])
+    )
+
+    def read():
+        table = read_table(path, [Column("symbol", required=True), Column("name")])
+        return list(table.rows()), table.problems
+
+    with patch.object(delimited, "_read_clean", return_value=None):
+        plain = read()
+    assert read() == plain
 
 
 @given(st.text("=+-@' \t\na\"", max_size=6))

@@ -1,14 +1,17 @@
 import json
 from datetime import date, datetime, timedelta
 from decimal import Decimal
+from unittest.mock import patch
 
 import numpy as np
+import pyarrow.parquet as pq
 from aiokafka.partitioner import murmur2
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcalc.engine.outputs import LEVEL, Directory, LevelBatch
+from streamcalc.files import levels as level_files
 from streamcalc.wire.levels import LevelEncoder, level_lines
 from streamcalc.wire.records import HEADER_BYTES
 
@@ -55,6 +58,16 @@ def test_a_level_record_to_the_byte():
 def test_compiled_lines_equal_plain_ones(batch):
     assert level_lines(batch) == b"".join(plain_json(*fields) + b"\n" for fields in plain(batch))
     assert level_lines(batch, str).decode() == "".join(",".join(map(str, row)) + "\n" for row in plain(batch))
+
+
+@settings(max_examples=40)
+@given(batches)
+def test_compiled_parquet_columns_equal_plain_levels(tmp_path, batch):
+    with patch.object(level_files, "ROW_GROUP", 16), level_files.level_file(tmp_path, "parquet") as write:
+        write(batch)
+    rows = pq.read_table(tmp_path / "levels.parquet").to_pylist()
+    found = [(*{**row, "ts": f"{row['ts']:%Y-%m-%dT%H:%M:%S.%fZ}"}.values(),) for row in rows]
+    assert found == [(*fields[:4], *map(float, fields[4:])) for fields in plain(batch)]
 
 
 @settings(max_examples=60)
