@@ -191,7 +191,7 @@ def kafka_streams(scratch: Path, stack: ExitStack) -> Entrant:
             print("stop", file=jvm.process.stdin, flush=True)
             jvm.process.stdout.readline()
 
-    return Entrant("Kafka Streams", start, tolerance=PEER_TOLERANCE, batching=Batching(20, 262_144, 1000))
+    return Entrant("Kafka Streams", start, tolerance=PEER_TOLERANCE, batching=Batching(100, 262_144, 200))
 
 
 def _build(*command: Any) -> None:

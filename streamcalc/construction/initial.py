@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from streamcalc.construction.definitions import Catalogue, Definition
+from streamcalc.construction.definitions import Definition
 from streamcalc.construction.history import where
+from streamcalc.construction.library import Catalogue
 from streamcalc.construction.market import Market
 from streamcalc.construction.plan import entry_of, plan_opening, series_of
 from streamcalc.construction.schedule import Dates

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from streamcalc.construction.history import Columns, Floats, History, Ints, Mask, Texts, groups_of
 from streamcalc.construction.prices import Prices, Splits
-from streamcalc.files.market import EQUITY_TYPES, MarketFolder, MarketTable
+from streamcalc.files.market import MarketFolder
+from streamcalc.files.market_table import EQUITY_TYPES, MarketTable
 from streamcalc.model import actions
 from streamcalc.model.actions import DatedAction, application_order
 from streamcalc.model.book import Book

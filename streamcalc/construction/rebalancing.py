@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from streamcalc.construction.definitions import Catalogue, Definition
+from streamcalc.construction.definitions import Definition
 from streamcalc.construction.initial import note_idle_overrides, require_prices
+from streamcalc.construction.library import Catalogue
 from streamcalc.construction.maintenance import DividendReview
 from streamcalc.construction.market import Market, event_key
 from streamcalc.construction.plan import Plan, plan_opening

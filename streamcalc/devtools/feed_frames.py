@@ -31,9 +31,6 @@ class Messages:
         if len(self._keys) != len(self.sizes):
             raise ValueError("every value needs a key")
 
-    def value(self, row: int) -> bytes:
-        return self._data[self._edges[row] : self._edges[row + 1]].tobytes()
-
     def frames(self, start: int, stop: int, topic: str, partitions: int, max_bytes: int) -> list[Frame]:
         """Rows `start` to `stop`, none of which may be too large for a frame of its own."""
         targets = np.empty(stop - start, np.int64)

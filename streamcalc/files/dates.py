@@ -16,6 +16,7 @@ from streamcalc.files.source import refusal
 ORDERS = ("dmy", "mdy", "ymd")
 # A date and, perhaps, the time of day that follows it.
 DATE_AND_CLOCK = r"^(?P<date>.*?)(?:(?:[Tt_-]|,?\s+(?:at\s+)?)(?P<clock>\d\d?:\d\d.*))?$"
+DATE_IN_NAME = re.compile(r"(?<!\d)(?:19|20)\d\d([-_.]?)\d\d\1\d\d(?!\d)")
 
 _MONTH_NAMES = (
     "january janvier, february fevrier, march mars, april avril, may mai, june juin, july juillet, "

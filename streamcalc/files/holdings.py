@@ -9,7 +9,7 @@ from typing import Any
 
 from streamcalc.files.bars import read_bars
 from streamcalc.files.columns import Header, title_key
-from streamcalc.files.dates import doubt_about, readings
+from streamcalc.files.dates import DATE_IN_NAME, doubt_about, readings
 from streamcalc.files.delimited import commonest_separator, head_lines, split_line
 from streamcalc.files.options import ReadOptions
 from streamcalc.files.source import refusal, single_source, sources
@@ -142,7 +142,7 @@ def _find_date(holdings: Holdings, header: Header) -> None:
     if len(days) > 1:
         message = f"has rows of {len(days)} dates, from {min(days)} to {max(days)}; keep those of one day"
         raise refusal(holdings.name, message, holdings.titles["as_of"])
-    in_name = re.search(r"(?<!\d)(?:19|20)\d\d([-_]?)\d\d\1\d\d(?!\d)", Path(holdings.name).name)
+    in_name = DATE_IN_NAME.search(Path(holdings.name).name)
     candidates = [
         *((str(day), f"the column {holdings.titles['as_of']}") for day in days),
         *((text, "the title") for text in _title_dates(header)),

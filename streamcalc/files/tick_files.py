@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from streamcalc.files.cells import Array
 from streamcalc.files.columns import PLACEHOLDERS, Column
-from streamcalc.files.dates import readings
+from streamcalc.files.dates import DATE_IN_NAME, readings
 from streamcalc.files.options import ReadOptions
 from streamcalc.files.source import Source
 from streamcalc.files.symbols import SymbolResolver
@@ -46,7 +46,6 @@ TICK_COLUMNS = (
     Column("cond", "raw", ("condition", "conditions", "trade condition", "sale condition")),
     Column("last_sale", "number", ("last sale price",), False, _BLANKS),
 )
-_DATE_IN_NAME = re.compile(r"(?<!\d)(?:19|20)\d\d([-_.]?)\d\d\1\d\d(?!\d)")
 _NOT_SYMBOL = re.compile(
     r"(?i)(?:^|[-_ .])(?:yfinance|yahoo|trades?|ticks?|daily|history|prices?)(?=[-_ .]|$)"
 )
@@ -88,7 +87,7 @@ class TickFile:
         """The day of a file whose rows do not say it."""
         if self.options.date:
             return self.options.date
-        found = _DATE_IN_NAME.search(Path(self.source.name).name)
+        found = DATE_IN_NAME.search(Path(self.source.name).name)
         text = _in_name(self.source, self.layout, "date") or (found[0].replace("_", "-") if found else "")
         days = set(readings(text).values())
         return days.pop() if len(days) == 1 else None
@@ -105,7 +104,7 @@ def named_symbol(
     stem = Path(source.name).name
     while (ending := Path(stem).suffix)[1:].lower() in (*ENDINGS, "asc"):
         stem = stem.removesuffix(ending)
-    stem = _NOT_SYMBOL.sub("", _DATE_IN_NAME.sub("", stem)).strip("-_. ")
+    stem = _NOT_SYMBOL.sub("", DATE_IN_NAME.sub("", stem)).strip("-_. ")
     if (
         resolver.knows(stem)
         or exchange_symbol(stem)

@@ -12,7 +12,7 @@ from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-i8, f8, u8, flag, void = numba.int64, numba.float64, numba.uint64, numba.boolean, numba.void
+i8, f8, flag, void = numba.int64, numba.float64, numba.boolean, numba.void
 
 
 def array(dtype: Any, dimensions: int = 1, *, readonly: bool = False) -> Any:

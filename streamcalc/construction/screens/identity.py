@@ -9,7 +9,7 @@ from streamcalc.construction.history import Mask
 from streamcalc.construction.review import Part, Review
 from streamcalc.construction.schedule import month_start, period_start
 from streamcalc.construction.scores import Months
-from streamcalc.files.market import EQUITY_TYPES
+from streamcalc.files.market_table import EQUITY_TYPES
 from streamcalc.model.calendar import DAY
 from streamcalc.model.fields import Gics
 

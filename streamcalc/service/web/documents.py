@@ -9,7 +9,7 @@ from typing import NamedTuple
 import orjson
 
 from streamcalc.service.web.budget import Budget
-from streamcalc.service.web.views import Document, Unavailable
+from streamcalc.service.web.views import Document, NoDocument
 
 MAX_KEPT = 256
 
@@ -50,7 +50,7 @@ class Documents:
         view, *arguments = request
         try:
             status, document = 200, view(*arguments)
-        except Unavailable as error:
+        except NoDocument as error:
             status, document = error.status, {"error": str(error)}
         encoded = Encoded(self._beat(), status, orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY))
         self._kept[request] = encoded

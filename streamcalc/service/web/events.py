@@ -8,7 +8,7 @@ from contextlib import suppress
 from aiohttp import web
 
 from streamcalc.service.web.documents import Documents, Request
-from streamcalc.service.web.views import Unavailable
+from streamcalc.service.web.views import NoDocument
 
 MAX_VIEWERS = 100
 WRITE_TIMEOUT_S = 5.0
@@ -28,7 +28,7 @@ class Viewers:
     async def serve(self, request: web.Request, events: Mapping[str, Request]) -> web.StreamResponse:
         """Send each of `events` whenever its document has changed, until the viewer goes."""
         if len(self) >= MAX_VIEWERS:
-            raise Unavailable(
+            raise NoDocument(
                 503, f"There are already {MAX_VIEWERS} viewers; try again later, or use a standby."
             )
         response = web.StreamResponse(headers=_HEADERS)

@@ -21,7 +21,7 @@ from streamcalc.service.web.documents import Documents, Request
 from streamcalc.service.web.events import Viewers
 from streamcalc.service.web.history import History
 from streamcalc.service.web.metrics import CONTENT_TYPE, Metrics
-from streamcalc.service.web.views import Unavailable, Views, Window
+from streamcalc.service.web.views import NoDocument, Views, Window
 
 MAX_CONNECTIONS = 256  # so that viewers cannot use up the file descriptors that Kafka's clients need
 MAX_LIMIT = 500
@@ -148,7 +148,7 @@ class _Site:
         await self._budgets[_PARTS.get(request.path, "page")].exchange()
         try:
             return await handler(request)
-        except Unavailable as error:
+        except NoDocument as error:
             return _json(error.status, orjson.dumps({"error": str(error)}))
 
     def _api(self, parse: Callable[[web.Request], Request]) -> Handler:
@@ -202,7 +202,7 @@ def _window(request: web.Request) -> Window:
     def whole(name: str, default: int, least: int, most: int) -> int:
         text = request.query.get(name, str(default))
         if not (text.isascii() and text.isdigit() and len(text) < 10 and least <= int(text) <= most):
-            raise Unavailable(400, f"{name}: give a whole number from {least} to {most}.")
+            raise NoDocument(400, f"{name}: give a whole number from {least} to {most}.")
         return int(text)
 
     return Window(whole("offset", 0, 0, 10**8), whole("limit", Window().limit, 1, MAX_LIMIT))

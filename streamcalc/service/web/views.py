@@ -34,7 +34,7 @@ class Window(NamedTuple):
         return slice(self.offset, self.offset + self.limit)
 
 
-class Unavailable(Exception):
+class NoDocument(Exception):
     """There is no such document now. `status` is the HTTP status that says why."""
 
     def __init__(self, status: int, message: str) -> None:
@@ -104,7 +104,7 @@ class Views:
         engine, catalogue = self._look()
         number = catalogue.line_of.get(id) if id else 0
         if number is None or not catalogue.lines:
-            raise Unavailable(404, f"{id} is not an index or series of this book.")
+            raise NoDocument(404, f"{id} is not an index or series of this book.")
         line, [snapshot] = catalogue.lines[number], engine.snapshots([number])
         document = asdict(snapshot) | {"name": line.name, "intraday": self._intraday(line.id)}
         if isinstance(line, Series):
@@ -124,7 +124,7 @@ class Views:
 
     def _look(self) -> tuple[Engine, _Catalogue]:
         if (engine := self._status.engine) is None:
-            raise Unavailable(503, "The service has not loaded its book yet.")
+            raise NoDocument(503, "The service has not loaded its book yet.")
         self._history.sample()
         book, known = engine.current, self._catalogue
         if known is None or known.book.indices is not book.indices or known.book.series is not book.series:
