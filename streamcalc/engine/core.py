@@ -102,7 +102,7 @@ class Engine:
                     levels, self._room = self._room[:written], self._room[written:]
                     yield LevelBatch(levels, day.directory)
                 if stop == kernel.FULL:
-                    self._room = np.empty(_LEVELS_AT_ONCE + len(day.lines), LEVEL)
+                    self._room = np.empty(max(_LEVELS_AT_ONCE, len(day.lines)), LEVEL)
                 elif stop >= 0:
                     yield _report(stop, day, batch, position)
                     position += 1

@@ -49,6 +49,16 @@ def test_all_output_is_equal_for_any_batch_size(seed, size):
     assert engine.counts() == whole.counts()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_all_output_is_equal_with_the_least_room_for_levels(seed, monkeypatch):
+    made = scenario(seed, everything=True)
+    _, expected = run(made.book, made.all_actions, made.all_ticks)
+    monkeypatch.setattr("streamcalc.engine.core._LEVELS_AT_ONCE", 1)
+    _, outputs = run(made.book, made.all_actions, made.all_ticks)
+    assert len(outputs) > len(expected)
+    assert flat(outputs) == flat(expected)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_closes_are_equal_to_the_bit_for_any_interleaving_of_symbols(seed):
     made, rng, mixed = scenario(seed, everything=True), random.Random(seed), []
