@@ -13,7 +13,6 @@ tuning      each peer with other batching settings than its own; run only when i
 It needs the `bench` extra, and Maven for Kafka Streams. Quix Streams is installed under --out.
 The trades topic has one partition, since the peers cannot merge several by event time; `merged` is
 streamcalc on four. For a short loop: --parts throughput --peers ready --rounds 1 --warm-seconds 5 --no-check
-A p99.9 needs thousands of ticks: see the Timed column, and raise --latency-seconds.
 """
 
 import argparse
@@ -47,10 +46,11 @@ def parse_options() -> argparse.Namespace:
     add("--seconds", type=float, default=4, help="the longest that a throughput run is timed")
     add("--commit-ms", type=positive, default=100, help="everyone's commit interval for throughput")
     add("--check", action=argparse.BooleanOptionalAction, default=True, help="check the first round's levels")
-    add("--warm-seconds", type=float, default=20, help="for the broker; Kafka Streams gets four times it")
+    add("--warm-seconds", type=float, default=20, help="each warm-up; Kafka Streams gets four times it")
     add("--rates", nargs="+", type=positive, default=[200, 2000], help="ticks a second, for latency")
     add("--isolation", nargs="+", choices=ISOLATIONS, default=list(ISOLATIONS), help="of the subscriber")
     add("--latency-seconds", type=float, default=6, help="timed at each rate")
+    add("--latency-ticks", type=positive, default=3000, help="the fewest offered at each rate in a round")
     add("--latency-rounds", type=positive, default=2, help="whose ticks are pooled")
     add("--peer-commit-ms", nargs="+", type=positive, default=[10, 30], help="to try for read_committed")
     add("--side-rounds", type=positive, default=2, help="rounds of the small, shards and tuning parts")
@@ -59,7 +59,7 @@ def parse_options() -> argparse.Namespace:
     options = parser.parse_args()
     if options.awake and not CAN_STAY_AWAKE:
         parser.error("--awake needs Linux")
-    needed = ticks_needed(options.rates, options.latency_seconds)
+    needed = ticks_needed(delays.plan(options, options.rates), options.warm_seconds)
     if {"latency", "pauses"} & set(options.parts) and options.trades < needed:
         parser.error(f"these rates need --trades {needed} or more")
     return options

@@ -1,5 +1,6 @@
 """The parts that compare latency."""
 
+import argparse
 from collections.abc import Sequence
 
 from benchmarks.live import entrants
@@ -11,6 +12,11 @@ from benchmarks.results import Row, Target, note
 ISOLATIONS = ("read_uncommitted", "read_committed")
 RIVALS = ("streams", "quix", "plain")
 UNCOMMITTED_MS = 100  # everyone's commit interval for a subscriber that does not wait for it
+
+
+def plan(options: argparse.Namespace, rates: Sequence[int]) -> dict[int, float]:
+    """The seconds to time at each rate. In too few ticks, one pause of the broker would decide the p99."""
+    return {rate: max(options.latency_seconds, options.latency_ticks / rate) for rate in rates}
 
 
 def latency(meeting: Meeting) -> None:
@@ -61,19 +67,19 @@ def _delays(
     if not meeting.warm_for_latency:
         _warm(meeting)
     note(f"latency, {isolation}: {entrant.name}")
-    terms = {"isolation": isolation, "commit_ms": commit_ms, "rates": rates}
-    return measure(meeting.arena, meeting.course, entrant, seconds=meeting.options.latency_seconds, **terms)
+    terms = {"isolation": isolation, "commit_ms": commit_ms, "plan": plan(meeting.options, rates)}
+    return measure(meeting.arena, meeting.course, entrant, lead_in_s=meeting.options.warm_seconds, **terms)
 
 
 def _warm(meeting: Meeting) -> None:
     """Small requests and quick commits take paths in the broker that bulk writes leave uncompiled."""
-    options, rates = meeting.options, meeting.options.rates[-1:]
-    seconds = min(options.warm_seconds, options.trades / rates[0] / 2)
+    options, rate = meeting.options, max(meeting.options.rates)
+    seconds = min(options.warm_seconds, options.trades / rate / 2)
     for entrant, commit_ms in [(meeting.ours, None)] * 2 + [(meeting.peers.get("streams"), 10)]:
         if entrant:
             note(f"warming up with {entrant.name}")
-            terms = {"isolation": "read_committed", "commit_ms": commit_ms, "rates": rates}
-            measure(meeting.arena, meeting.course, entrant, seconds=seconds, **terms)
+            terms = {"isolation": "read_committed", "commit_ms": commit_ms, "plan": {rate: seconds}}
+            measure(meeting.arena, meeting.course, entrant, **terms)
     meeting.warm_for_latency = True
 
 

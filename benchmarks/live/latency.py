@@ -8,7 +8,7 @@ import gc
 import math
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -21,11 +21,14 @@ from benchmarks.contestants.job import Job
 from benchmarks.live.arena import LEVEL_PARTITIONS, Arena
 from benchmarks.live.course import FOLLOWED, PRIMER, Course
 from benchmarks.live.entrants import Entrant, RunFailed, primed
+from benchmarks.live.machine import compiling_s
 from benchmarks.results import Row
 from streamcalc.kafka.topics import Topics
 from streamcalc.wire.framing import partition_for
 
 SETTLE_S = 1.5  # at each rate, before ticks are timed
+LEAD_IN_STEP_S = 2
+RESTING = 0.05  # the share of a core below which the JVMs count as having finished compiling
 DRAIN_S = 20  # a level that takes longer counts as never arriving
 NEAR_S = 0.025  # either side of a checkpoint or a snapshot
 
@@ -66,8 +69,9 @@ def _milliseconds(delays: Any, share: float) -> float:
     return float(np.quantile(delays, share, method="higher")) * 1e3
 
 
-def ticks_needed(rates: Sequence[int], seconds: float) -> int:
-    return PRIMER + sum(math.ceil(rate * (SETTLE_S + seconds)) for rate in rates)
+def ticks_needed(plan: Mapping[int, float], lead_in_s: float) -> int:
+    lead_in = math.ceil(lead_in_s / LEAD_IN_STEP_S) * LEAD_IN_STEP_S * min(plan)
+    return PRIMER + lead_in + sum(math.ceil(rate * (SETTLE_S + seconds)) for rate, seconds in plan.items())
 
 
 def measure(
@@ -77,9 +81,10 @@ def measure(
     *,
     isolation: str,
     commit_ms: int | None,
-    rates: Sequence[int],
-    seconds: float,
+    plan: Mapping[int, float],
+    lead_in_s: float = 0,
 ) -> dict[int, Sample]:
+    """`plan` has the seconds to time at each rate."""
     followed, timings, start = course.followed_ticks, {}, PRIMER
     # The echo answers every tick, and the others only those that move the index.
     answered = followed if entrant.calculates else np.arange(len(course.messages))
@@ -90,7 +95,8 @@ def measure(
             primed(arena, entrant, job, course.primer(1)),
             _subscriber(arena, job, isolation) as (times, values),
         ):
-            for rate in rates:
+            start += _lead_in(producer, job.trades, course.messages[start:], min(plan), lead_in_s)
+            for rate, seconds in plan.items():
                 count = math.ceil(rate * (SETTLE_S + seconds))
                 scheduled = _offer(producer, job.trades, course.messages[start : start + count], rate)
                 due, deadline = np.searchsorted(answered, start + count), time.monotonic() + DRAIN_S
@@ -112,6 +118,23 @@ def measure(
         )
         for rate, (scheduled, answers) in timings.items()
     }
+
+
+def _lead_in(
+    producer: Any, topic: str, messages: Sequence[tuple[bytes, bytes]], rate: int, longest_s: float
+) -> int:
+    """Offer untimed ticks until the JVMs stop compiling, and return how many.
+
+    Each client's pattern of requests makes the broker compile afresh, which can take half a core.
+    """
+    sent, step = 0, LEAD_IN_STEP_S * rate
+    while sent < longest_s * rate:
+        before_s = compiling_s()
+        _offer(producer, topic, messages[sent : sent + step], rate)
+        sent += step
+        if compiling_s() - before_s < RESTING * LEAD_IN_STEP_S:
+            break
+    return sent
 
 
 def _offer(producer: Any, topic: str, messages: Sequence[tuple[bytes, bytes]], rate: int) -> Any:

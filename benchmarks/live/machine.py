@@ -1,10 +1,11 @@
-"""Takes two kinds of noise out of a virtual machine, for every contestant alike."""
+"""Takes noise out of a small virtual machine, for every contestant alike."""
 
 import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -41,3 +42,14 @@ def touch_memory(size: int) -> None:
     Otherwise the broker's cost for a record depends on what the last contestant happened to free.
     """
     np.ones(min(size, psutil.virtual_memory().available // 2), np.uint8)
+
+
+def compiling_s() -> float:
+    """The CPU time that our JVMs' compilers have used. Only Linux names threads, so elsewhere it is 0."""
+    seconds = 0.0
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error, OSError):
+            for thread in child.threads():
+                if "CompilerThre" in Path(f"/proc/{child.pid}/task/{thread.id}/comm").read_text():
+                    seconds += thread.user_time + thread.system_time
+    return seconds
