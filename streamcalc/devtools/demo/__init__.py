@@ -2,6 +2,8 @@
 
 import asyncio
 import math
+import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -47,7 +49,7 @@ def run_demo(
     with ExitStack() as stack:
         broker = stack.enter_context(_starting(LocalKafka(notify=say))) if kafka else None
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="streamcalc-demo-")))
-        with console.status("Loading. The first run also compiles, which takes a while."):
+        with console.status("Loading. The first run also compiles, which takes a while."), _compiling():
             # Imported here so that the broker starts meanwhile.
             from streamcalc.devtools.demo.day import Day
             from streamcalc.devtools.demo.show import show
@@ -62,6 +64,17 @@ def run_demo(
             except BrokerUnavailable as error:
                 say(f"Running without Kafka: {error}")
         return asyncio.run(show(day, bootstrap, http, HEADLINES, console, say))
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Another process fills the cache with the slowest kernels of those that are imported late."""
+    imports = "import streamcalc.engine.kernel, streamcalc.wire.level_writer"
+    with subprocess.Popen([sys.executable, "-P", "-c", imports], stderr=subprocess.DEVNULL) as child:
+        try:
+            yield
+        finally:
+            child.kill()
 
 
 @contextmanager
