@@ -7,7 +7,7 @@ from benchmarks.live import entrants
 from benchmarks.live.course import Course
 from benchmarks.live.meeting import OURS, Meeting
 from benchmarks.live.throughput import rate, rows
-from benchmarks.results import Target
+from benchmarks.results import Target, note
 from benchmarks.workloads import synthetic_day
 
 _GOALS = {
@@ -26,7 +26,10 @@ _SETTINGS = {
 def throughput(meeting: Meeting) -> None:
     # The echo sends a record a tick, which says nothing about levels a second.
     field = {key: peer for key, peer in meeting.peers.items() if peer.calculates}
-    runs = meeting.race.rounds([meeting.ours, *field.values()], meeting.options.rounds)
+    everyone = [meeting.ours, *field.values()]
+    note("a lap that does not count, since the broker compiles afresh for each client")
+    replace(meeting.race, check=False).rounds(everyone, 1)
+    runs = meeting.race.rounds(everyone, meeting.options.rounds)
     meeting.results.table(_title(meeting.course), rows(runs))
     rates = {name: rate(own) for name, own in runs.items()}
     title = f"Levels a second, exactly once, with commits every {meeting.options.commit_ms} ms"

@@ -137,7 +137,9 @@ class NoHeaderError(InputError):
         self.first = first
         names = ", ".join([c.titles[0] for c in columns if c.required] or [c.titles[0] for c in columns[:3]])
         found = f"has no header row (it starts with {first[:60]!r})" if first else "is empty"
-        super().__init__(Problem(f"{source}:1", "", f"{found}; it needs one that names the columns {names}"))
+        super().__init__(
+            Problem(f"{source}:1", "", f"{found}; it needs a row that names the columns {names}")
+        )
 
 
 def check_header(source: str, header: Header, columns: Sequence[Column]) -> None:
